@@ -3,6 +3,8 @@
 pub const HEADER_LEN: u32 = 20;
 pub const VERSION: u8 = 1;
 pub const VENDOR_3GPP: u32 = 10415;
+/// Messages with this many AVPs at their top level go to userspace.
+pub const MAX_AVPS_IN_XDP: u32 = 64;
 
 /// Bits of a message's flags.
 pub mod flag {

@@ -53,7 +53,8 @@ impl Load {
     /// Whether the peer may send another request.
     #[inline(always)]
     pub fn within_rate(&self, now: u64, urgency: Urgency) -> bool {
-        self.interval.get() == 0 || self.empty_at.get().saturating_sub(now) < urgency.part_of(self.burst.get())
+        self.interval.get() == 0
+            || self.empty_at.get().saturating_sub(now) < urgency.part_of(self.burst.get())
     }
 
     /// Counts a request from the peer against its rate.

@@ -65,9 +65,12 @@ impl Digits {
 #[inline(always)]
 pub fn power_of_ten(exponent: u32) -> u64 {
     let factors = [10, 100, 10_000, 100_000_000, 10_000_000_000_000_000];
-    (0..).zip(factors).fold(1_u64, |power, (bit, factor)| {
-        if exponent >> bit & 1 != 0 { power.wrapping_mul(factor) } else { power }
-    })
+    (0..).zip(factors).fold(
+        1_u64,
+        |power, (bit, factor)| {
+            if exponent >> bit & 1 != 0 { power.wrapping_mul(factor) } else { power }
+        },
+    )
 }
 
 /// Reads a number with an optional `+` and visual separators, up to its parameters (RFC 3966).
@@ -127,7 +130,8 @@ impl NumberingPlan {
                 (count, value) = (rest.count(), rest.value());
             } else if let Some(rest) = dialled.after(self.national_prefix) {
                 let country = self.country_code.value().wrapping_mul(power_of_ten(rest.count()));
-                (count, value) = (rest.count() + self.country_code.count(), country.wrapping_add(rest.value()));
+                (count, value) =
+                    (rest.count() + self.country_code.count(), country.wrapping_add(rest.value()));
             }
         }
         Number::new(Space::E164, count, value)
@@ -148,7 +152,9 @@ pub struct Number(pub u64);
 impl Number {
     #[inline(always)]
     pub fn new(space: Space, count: u32, value: u64) -> Option<Self> {
-        (1..=MAX_DIGITS).contains(&count).then_some(Self((space as u64) << 60 | u64::from(count) << 52 | value))
+        (1..=MAX_DIGITS)
+            .contains(&count)
+            .then_some(Self((space as u64) << 60 | u64::from(count) << 52 | value))
     }
 
     #[inline(always)]
@@ -188,8 +194,11 @@ mod tests {
 
     #[test]
     fn a_numbering_plan_makes_numbers_international() {
-        let plan =
-            NumberingPlan { country_code: read("49"), national_prefix: read("0"), international_prefix: read("00") };
+        let plan = NumberingPlan {
+            country_code: read("49"),
+            national_prefix: read("0"),
+            international_prefix: read("00"),
+        };
         for (dialled, expected) in [
             ("+49 (30) 123-456;ext=1", Some("tel:+4930123456")),
             ("4930123456", Some("tel:+4930123456")),

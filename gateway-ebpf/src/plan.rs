@@ -14,7 +14,7 @@ pub const MAX_REALMS: usize = 32;
 /// A pool's users are divided into this many shares, and each share is given to a member.
 pub const SHARES: usize = 1024;
 
-#[derive(Clone, Copy, Pod, Zeroable)]
+#[derive(Clone, Copy, PartialEq, Eq, Pod, Zeroable)]
 #[repr(C)]
 pub struct Page(pub [u64; PAGE_LEN / 8]);
 

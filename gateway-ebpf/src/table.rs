@@ -7,6 +7,7 @@ use bytemuck::{Pod, Zeroable};
 
 use crate::hash::{Key, Seed, mix};
 use crate::number::{Number, NumberingPlan};
+use crate::text::lower;
 
 pub const ENTRIES_PER_LINE: usize = 4;
 /// A row is at most this many lines from its first choice.
@@ -156,7 +157,7 @@ pub struct Wildcards {
     pub count: u32,
     /// Nonzero if one is a `tel:` URI. It is tried on numbers in any spelling.
     pub has_telephone: u32,
-    /// Up to eight bytes of the user part as a word, and the mask that selects them.
+    /// Up to eight bytes of the user part as a word in lower case, and the mask that selects them.
     pub heads: [[u64; 2]; Wildcards::CAPACITY],
 }
 
@@ -165,6 +166,9 @@ impl Wildcards {
 
     #[inline(always)]
     pub fn may_match(&self, head: u64, is_number: bool) -> bool {
-        is_number && self.has_telephone != 0 || (0..).zip(&self.heads).any(|(index, [bytes, mask])| index < self.count && head & mask == *bytes)
+        is_number && self.has_telephone != 0
+            || (0..)
+                .zip(&self.heads)
+                .any(|(index, [bytes, mask])| index < self.count && lower(head) & mask == *bytes)
     }
 }

@@ -52,7 +52,9 @@ pub enum Verdict {
     Acknowledge,
     Release(Release),
     /// In order, after `skip` bytes that we have already.
-    Accept { skip: u32 },
+    Accept {
+        skip: u32,
+    },
 }
 
 /// The transmission control block, with the names of RFC 9293 where it has them.
@@ -199,7 +201,8 @@ impl Tcb {
     #[inline(always)]
     pub fn sendable(&self) -> u32 {
         let (unsent, in_flight) = (self.unsent(), self.in_flight());
-        let room = distance(self.snd_nxt.get(), self.snd_edge.get()).min(self.cwnd.get().saturating_sub(in_flight));
+        let room =
+            distance(self.snd_nxt.get(), self.snd_edge.get()).min(self.cwnd.get().saturating_sub(in_flight));
         // No silly windows (RFC 9293 3.8.6.2.1): an ACK on its way will make more room.
         if room < unsent && room < self.mss.get() && in_flight != 0 { 0 } else { unsent.min(room) }
     }

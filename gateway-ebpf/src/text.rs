@@ -180,7 +180,9 @@ mod tests {
 
     #[test]
     fn escapes_and_non_ascii_are_not_plain() {
-        for (text, plain) in [("sip:alice@example.org", true), ("sip:alice@example.or%67", false), ("é", false)] {
+        for (text, plain) in
+            [("sip:alice@example.org", true), ("sip:alice@example.or%67", false), ("é", false)]
+        {
             let (bytes, span) = whole(text);
             assert_eq!(is_plain(bytes, span), plain, "{text}");
         }

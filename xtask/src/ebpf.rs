@@ -45,7 +45,8 @@ fn toolchain(subcommand: &str) -> Result<Command> {
         command.args(["run", "nightly", "cargo", subcommand]).env_remove("RUSTC");
     } else {
         apt::install(&["rustc-web", "cargo-web", "rust-web-src", "rust-web-clippy"])?;
-        command = Command::new(if subcommand == "clippy" { "/usr/bin/cargo-clippy" } else { "/usr/bin/cargo" });
+        command =
+            Command::new(if subcommand == "clippy" { "/usr/bin/cargo-clippy" } else { "/usr/bin/cargo" });
         command.arg(subcommand).env("RUSTC", "/usr/bin/rustc").env("RUSTC_BOOTSTRAP", "1");
         command.env("CARGO", "/usr/bin/cargo").env_remove("LD_LIBRARY_PATH");
     }

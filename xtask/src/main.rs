@@ -22,6 +22,9 @@ fn main() -> Result<()> {
     match Task::parse() {
         Task::Ebpf => ebpf::build(),
         Task::Lint => ebpf::lint(),
-        Task::Vm => vm::run(&["/tmp/probe/target/debug/p".as_ref(),"/work/main/gateway-ebpf/program.o".as_ref()], &["/tmp/probe/target/debug/p"]),
+        Task::Vm => vm::run(
+            &["/tmp/probe/target/debug/p".as_ref(), "/work/main/gateway-ebpf/program.o".as_ref()],
+            &["/tmp/probe/target/debug/p"],
+        ),
     }
 }

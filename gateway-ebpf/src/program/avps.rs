@@ -1,7 +1,7 @@
 //! Walking the message at hand.
 
 use gateway_ebpf::cell::Word32;
-use gateway_ebpf::diameter::{HEADER_LEN, avp, avp_flag};
+use gateway_ebpf::diameter::{HEADER_LEN, MAX_AVPS_IN_XDP, avp, avp_flag};
 use gateway_ebpf::hash;
 use gateway_ebpf::plan::{Clue, Rules};
 use gateway_ebpf::reason::Deferral;
@@ -11,8 +11,6 @@ use crate::buffer::{Buffer, Lane};
 use crate::stream::{DONE, attempt, defer};
 use crate::sys::global;
 
-/// Messages with more AVPs than this at their top level go to userspace.
-const MAX_AVPS: u32 = 64;
 pub const BASE_HEADER_LEN: u32 = 8;
 pub const VENDOR_HEADER_LEN: u32 = 12;
 
@@ -122,7 +120,8 @@ pub fn avp_at(buffer: Buffer, at: u32, end: u32) -> Option<(avp::Id, Span)> {
     let (code, second) = (buffer.be32(at), buffer.be32(at + 4));
     let len = second & 0xff_ffff;
     let has_vendor = (second >> 24) as u8 & avp_flag::VENDOR != 0;
-    let (vendor, header_len) = if has_vendor { (buffer.be32(at + 8), VENDOR_HEADER_LEN) } else { (0, BASE_HEADER_LEN) };
+    let (vendor, header_len) =
+        if has_vendor { (buffer.be32(at + 8), VENDOR_HEADER_LEN) } else { (0, BASE_HEADER_LEN) };
     // A vendor of zero is a base AVP with a longer header, which `Place::avp` would get wrong.
     let is_sound = len >= header_len && len <= end.wrapping_sub(at) && has_vendor == (vendor != 0);
     is_sound.then(|| (avp::id(vendor, code), Span { at, len }.skip(header_len)))
@@ -133,7 +132,7 @@ pub fn avp_at(buffer: Buffer, at: u32, end: u32) -> Option<(avp::Id, Span)> {
 fn walk(lane: &Lane, visit: impl Fn(avp::Id, Span) -> u32) -> u32 {
     let (message, next) = (Header::of(lane).message, &lane.scratch.next_avp);
     next.set(message.at + HEADER_LEN);
-    for _ in 0..MAX_AVPS {
+    for _ in 0..MAX_AVPS_IN_XDP {
         let at = next.get();
         if at >= message.end() {
             return DONE;

@@ -99,9 +99,7 @@ fn flow(lane: &Lane) -> Option<Flow> {
     let address = |at| [0, 4, 8, 12].map(|offset| buffer.u32(at + offset));
     // IP options, extension headers and later fragments are left to the kernel.
     let (is_v6, remote, local) = match buffer.be16(ip - 2) {
-        IPV4 if buffer.be16(ip) >> 8 == 0x45
-            && buffer.be32(ip + 6) & 0x1fff_00ff == PROTOCOL_TCP =>
-        {
+        IPV4 if buffer.be16(ip) >> 8 == 0x45 && buffer.be32(ip + 6) & 0x1fff_00ff == PROTOCOL_TCP => {
             (false, [buffer.u32(ip + 12), 0, 0, 0], [buffer.u32(ip + 16), 0, 0, 0])
         }
         IPV6 if buffer.be16(ip + 6) >> 8 == PROTOCOL_TCP => (true, address(ip + 8), address(ip + 24)),
@@ -113,7 +111,13 @@ fn flow(lane: &Lane) -> Option<Flow> {
     }
     parsed.link_len.set(ip - RECEIVED_AT);
     parsed.is_v6.set(is_v6.into());
-    Some(Flow { remote, local, remote_port: buffer.u16(tcp), local_port: buffer.u16(tcp + 2), is_v6: is_v6.into() })
+    Some(Flow {
+        remote,
+        local,
+        remote_port: buffer.u16(tcp),
+        local_port: buffer.u16(tcp + 2),
+        is_v6: is_v6.into(),
+    })
 }
 
 /// Copies the rest of a frame that `find_conn` knows, and reads its TCP header.

@@ -47,7 +47,9 @@ global! {
 fn by_user_identity(lane: &Lane, shape: &Shape, group: Span, given: u32) -> u32 {
     let inner = avp_at(Buffer(lane), group.at, group.end());
     match inner.filter(|(_, data)| group.end().wrapping_sub(data.end()) < 4) {
-        Some((avp::PUBLIC_IDENTITY, data)) => by_identity(lane, shape, data.pack(), Role::Public as u32, given),
+        Some((avp::PUBLIC_IDENTITY, data)) => {
+            by_identity(lane, shape, data.pack(), Role::Public as u32, given)
+        }
         Some((avp::MSISDN, data)) => by_msisdn(lane, shape, data.pack(), given),
         _ => UNSURE,
     }

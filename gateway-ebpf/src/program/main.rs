@@ -64,6 +64,12 @@ fn dgw_send(context: TcContext) -> i32 {
     TC_ACT_SHOT
 }
 
+/// Sends UDP over IPv4 straight back. The benchmark measures it as the least that a frame can cost.
+#[xdp]
+fn dgw_reflect(context: XdpContext) -> u32 {
+    sys::reflect(&context).unwrap_or(xdp_action::XDP_PASS)
+}
+
 #[panic_handler]
 fn panic(_: &core::panic::PanicInfo) -> ! {
     // The verifier refuses a program that can get here.

@@ -13,9 +13,12 @@ use crate::stream::{attempt, defer};
 use crate::sys::global;
 use crate::{maps, transmit};
 
+pub const HOST: u32 = 1;
+pub const REALM: u32 = 2;
+
 global! {
-    /// Sends the request at hand to `target`. If that `is_agent`, the request's destination stays as it is.
-    pub fn relay_request(lane: &Lane, asker: &Conn, target: &Conn; is_agent: u32) -> u32 {
+    /// Sends the request at hand to `target`. `sets` says which parts of its destination become the target's.
+    pub fn relay_request(lane: &Lane, asker: &Conn, target: &Conn; sets: u32) -> u32 {
         let handle = target.handle.get();
         if Header::of(lane).message.len > MAX_REQUEST as u32 {
             return defer(Deferral::Size);
@@ -27,7 +30,7 @@ global! {
             return defer(Deferral::Overload);
         }
         let offers = target.peer.has(Peer::REPORTS_OVERLOAD) && lane.scratch.found.overload_offer.data().is_none();
-        let len = rewrite(lane, asker, target, is_agent, offers.into());
+        let len = rewrite(lane, asker, target, sets, offers.into());
         attempt!(transmit::open(target, handle, len));
         // The slot is filled under the target's lock, so whoever closes the target finds it.
         let id = note_pending(lane, asker, target, offers.into());
@@ -43,15 +46,15 @@ global! {
 
 global! {
     /// Builds the request as it goes out, and returns its length.
-    fn rewrite(lane: &Lane, asker: &Conn, target: &Conn; is_agent: u32, offers: u32) -> u32 {
+    fn rewrite(lane: &Lane, asker: &Conn, target: &Conn; sets: u32, offers: u32) -> u32 {
         let (scratch, peer) = (&lane.scratch, &target.peer);
         let (message, output) = (Header::of(lane).message, Output::begin(lane));
         let (mut host, mut realm) = (Span::default(), Span::default());
-        if is_agent == 0 {
+        if sets & HOST != 0 {
             host = scratch.found.host.avp(BASE_HEADER_LEN);
-            if !peer.realm.is([scratch.realm[0].get(), scratch.realm[1].get()]) {
-                realm = scratch.found.realm.avp(BASE_HEADER_LEN);
-            }
+        }
+        if sets & REALM != 0 && !peer.realm.is([scratch.realm[0].get(), scratch.realm[1].get()]) {
+            realm = scratch.found.realm.avp(BASE_HEADER_LEN);
         }
         scratch.next_avp.set(message.at);
         // Copies up to `old`, and puts a new AVP in its place.
@@ -72,7 +75,7 @@ global! {
         }
         let copied = scratch.next_avp.get();
         output.span(Span { at: copied, len: message.end().wrapping_sub(copied) });
-        if is_agent == 0 && host.len == 0 {
+        if sets & HOST != 0 && host.len == 0 {
             output.name(avp::DESTINATION_HOST, &peer.host);
         }
         if offers != 0 {

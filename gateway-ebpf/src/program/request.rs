@@ -72,7 +72,7 @@ global! {
                 return defer(Deferral::Rule);
             }
             let target = or_defer!(maps::conn(conn_of_host(lane, rules, host.pack())), Destination);
-            return relay::relay_request(lane, asker, target, 0);
+            return relay::relay_request(lane, asker, target, relay::REALM);
         }
 
         let rule = or_defer!(rule(rules, first_rule(lane, rules, clues, applicable & of_realm)), Rule);
@@ -92,7 +92,7 @@ global! {
         }
         let share = below::<{ plan::SHARES as u32 }>(plan::share_of(lane.scratch.affinity.get()) as u32);
         let member = or_defer!(pool.shares.get(share).and_then(|&index| maps::conn(index.into())), Destination);
-        relay::relay_request(lane, asker, member, pool.are_agents)
+        relay::relay_request(lane, asker, member, if pool.are_agents != 0 { 0 } else { relay::HOST | relay::REALM })
     }
 }
 

@@ -45,7 +45,16 @@ global! {
 /// A grouped AVP of Vendor-Id and one integer.
 #[inline(always)]
 const fn for_3gpp(group: avp::Id, inner: avp::Id, value: u32) -> [u32; 8] {
-    [group as u32, mandatory(32), avp::VENDOR_ID as u32, mandatory(12), VENDOR_3GPP, inner as u32, mandatory(12), value]
+    [
+        group as u32,
+        mandatory(32),
+        avp::VENDOR_ID as u32,
+        mandatory(12),
+        VENDOR_3GPP,
+        inner as u32,
+        mandatory(12),
+        value,
+    ]
 }
 
 #[inline(always)]
@@ -54,7 +63,11 @@ fn begin(lane: &Lane, flags: u8) -> Output<'_> {
     let command = u32::from(flags) << 24 | header.command();
     output.words([0, command, header.application(), header.hop_by_hop(), header.end_to_end()]);
     output.span(lane.scratch.found.session.avp(BASE_HEADER_LEN));
-    output.words(for_3gpp(avp::VENDOR_SPECIFIC_APPLICATION_ID, avp::AUTH_APPLICATION_ID, header.application()));
+    output.words(for_3gpp(
+        avp::VENDOR_SPECIFIC_APPLICATION_ID,
+        avp::AUTH_APPLICATION_ID,
+        header.application(),
+    ));
     output
 }
 

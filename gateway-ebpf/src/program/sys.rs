@@ -149,7 +149,9 @@ impl Frame {
     /// Copies the frame's first `len` bytes to the buffer.
     #[inline(always)]
     pub fn load(self, lane: &Lane, at: u32, len: u32) -> bool {
-        unsafe { helper::bpf_xdp_load_bytes(self.0, 0, Buffer(lane).at(at).cast(), up_to::<LONGEST>(len)) == 0 }
+        unsafe {
+            helper::bpf_xdp_load_bytes(self.0, 0, Buffer(lane).at(at).cast(), up_to::<LONGEST>(len)) == 0
+        }
     }
 
     /// Overwrites the frame's start with the first `len` bytes at `FRAME_AT`.
@@ -180,6 +182,20 @@ impl Frame {
     pub fn redirect(self, ifindex: u32) -> u32 {
         unsafe { helper::bpf_redirect(ifindex, 0) as u32 }
     }
+}
+
+/// Swaps the addresses and ports of a UDP datagram, which leaves its checksums right.
+#[inline(always)]
+pub fn reflect(context: &XdpContext) -> Option<u32> {
+    const WORDS: usize = 19;
+    (context.data() + WORDS * 2 <= context.data_end()).then_some(())?;
+    // SAFETY: the frame has that many bytes, and frames start at an even address.
+    let words = unsafe { &mut *(context.data() as *mut [u16; WORDS]) };
+    (u16::from_be(words[6]) == 0x0800 && u16::from_be(words[11]) as u8 == 17).then_some(())?;
+    for (a, b) in [(0, 3), (1, 4), (2, 5), (13, 15), (14, 16), (17, 18)] {
+        words.swap(a, b);
+    }
+    Some(aya_ebpf::bindings::xdp_action::XDP_TX)
 }
 
 /// The packet that a TC program is working on.

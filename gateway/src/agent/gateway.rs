@@ -1,0 +1,268 @@
+//! A running gateway: starting, reloading and stopping.
+
+use std::collections::HashMap;
+use std::io;
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use gateway_ebpf::hash::Seed;
+use tokio::sync::mpsc;
+use tokio::task::{AbortHandle, JoinSet};
+use tokio::time::{sleep, timeout};
+use tracing::{error, info, warn};
+
+use super::connection::Command;
+use super::worker::{self, Workers};
+use super::{Agent, TICK, dial};
+use crate::config::{Config, Discovered, Listen, Name, Transport};
+use crate::fastpath::{self, FastPath};
+use crate::locate::{self, Allocate, Table};
+use crate::metrics::Metrics;
+use crate::route::Router;
+use crate::text::FileError;
+use crate::transport::{Listener, Resolver, Tls};
+
+/// Connections that have not closed this long after their DPR are dropped.
+const LAST_CALL: Duration = Duration::from_secs(3);
+/// More threads than this spread the messages too thin to share writes. `workers` overrides it.
+const MOST_WORKERS: usize = 32;
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error(transparent)]
+    File(#[from] FileError),
+    #[error("cannot listen on {} ({}): {error}", .listen.address, .listen.transport)]
+    Listen { listen: Listen, error: io::Error },
+    #[error("the fast path is required, and cannot be used: {0}")]
+    FastPath(fastpath::Error),
+    #[error("the gateway's host and realm change only with a restart")]
+    Renamed,
+    #[error(transparent)]
+    System(#[from] io::Error),
+}
+
+/// A configuration with all the files that it names.
+pub struct Loaded {
+    pub config: Config,
+    pub table: Table,
+    pub tls: Option<Tls>,
+}
+
+impl Loaded {
+    /// For a look at the files, without a gateway.
+    pub fn read(path: &Path) -> Result<Self, FileError> {
+        Self::with(Config::load(path)?, [fastrand::u64(..), fastrand::u64(..)], false)
+    }
+
+    fn with(config: Config, seed: Seed, is_for_xdp: bool) -> Result<Self, FileError> {
+        let allocate: Allocate = if is_for_xdp { &fastpath::allocate_table } else { &locate::anonymous };
+        let tls = config.tls.as_ref().map(Tls::load).transpose()?;
+        Ok(Self { table: locate::load(&config, seed, allocate)?, config, tls })
+    }
+}
+
+/// A realm and its servers.
+type Discovery = (Name, Vec<Discovered>);
+
+/// It lives on a single-threaded runtime of its caller's.
+pub struct Gateway {
+    pub agent: Arc<Agent>,
+    path: PathBuf,
+    /// As the file has it, without what DNS adds.
+    config: Config,
+    listeners: Vec<(Listen, SocketAddr, AbortHandle)>,
+    discovered: HashMap<Name, Vec<Discovered>>,
+    discoverers: JoinSet<()>,
+    discoveries: (mpsc::Sender<Discovery>, mpsc::Receiver<Discovery>),
+}
+
+impl Gateway {
+    pub fn start(path: &Path) -> Result<Self, Error> {
+        let (config, metrics) = (Config::load(path)?, Arc::new(Metrics::default()));
+        let fast = match (!config.fast_path.interfaces.is_empty())
+            .then(|| FastPath::start(&config.fast_path, metrics.clone()))
+        {
+            Some(Err(error)) if config.fast_path.required => return Err(Error::FastPath(error)),
+            Some(Err(error)) => {
+                warn!("the XDP fast path is off, and all traffic uses sockets: {error}");
+                None
+            }
+            fast => fast.and_then(Result::ok),
+        };
+        let mut seed = Seed::default();
+        getrandom::fill(bytemuck::bytes_of_mut(&mut seed)).map_err(io::Error::other)?;
+        let Loaded { config, table, tls } = Loaded::with(config, seed, fast.is_some())?;
+
+        let cores = std::thread::available_parallelism().map_or(1, usize::from);
+        let workers = Workers::start(config.node.workers.unwrap_or(cores.min(MOST_WORKERS)))?;
+        let observer = fast.clone();
+        let observer = Box::new(move |view: &_| observer.iter().for_each(|fast| fast.publish(view)));
+        let router = Router::new(config.clone().into(), table.into(), metrics, observer);
+        let mut gateway = Self {
+            agent: Agent::new(router, fast, tls, workers),
+            path: path.into(),
+            config,
+            listeners: Vec::new(),
+            discovered: HashMap::new(),
+            discoverers: JoinSet::new(),
+            discoveries: mpsc::channel(1),
+        };
+        let listeners = gateway.bind(&gateway.config)?;
+        if let Some(fast) = gateway.agent.fast.clone() {
+            gateway.agent.workers.spawn(async {
+                if let Err(error) = fastpath::keep(fast).await {
+                    error!(%error, "the fast path has lost its timers");
+                }
+            });
+        }
+        tokio::spawn(worker::flush_forever());
+        tokio::spawn(gateway.agent.clone().run_timers());
+        gateway.serve(listeners);
+        Ok(gateway)
+    }
+
+    pub fn config(&self) -> &Config {
+        &self.config
+    }
+
+    /// Where it listens, with the ports that the system chose.
+    pub fn addresses(&self) -> impl Iterator<Item = SocketAddr> {
+        self.listeners.iter().map(|&(_, address, _)| address)
+    }
+
+    /// Binds those of `config`'s addresses that are new.
+    fn bind(&self, config: &Config) -> Result<Vec<(Listen, SocketAddr, Listener)>, Error> {
+        let new = config.listen.iter().filter(|listen| self.listeners.iter().all(|(old, ..)| old != *listen));
+        new.map(|listen| {
+            let has_v4_twin = config
+                .listen
+                .iter()
+                .any(|other| other.address.is_ipv4() && other.address.port() == listen.address.port());
+            let bound = Listener::bind(listen, has_v4_twin)
+                .and_then(|listener| Ok((listen.clone(), listener.address()?, listener)));
+            bound.map_err(|error| Error::Listen { listen: listen.clone(), error })
+        })
+        .collect()
+    }
+
+    /// Starts and stops tasks to match the configuration.
+    fn serve(&mut self, new: Vec<(Listen, SocketAddr, Listener)>) {
+        let config = &self.config;
+        self.listeners
+            .extract_if(.., |(listen, ..)| !config.listen.contains(listen))
+            .for_each(|(.., task)| task.abort());
+        for (listen, address, listener) in new {
+            info!(%address, transport = %listen.transport, "listening");
+            let task = tokio::spawn(dial::accept_all(self.agent.clone(), listener, listen.transport));
+            self.listeners.push((listen, address, task.abort_handle()));
+        }
+        self.discoverers = JoinSet::new();
+        for realm in config.pools.iter().filter_map(|pool| pool.discover.clone()) {
+            self.discoverers.spawn(discover(realm, config.clone(), self.discoveries.0.clone()));
+        }
+        dial::dial_all(&self.agent);
+    }
+
+    /// Routes by the configuration, with what DNS has added.
+    fn apply(&mut self, table: Arc<Table>) {
+        self.discovered
+            .retain(|realm, _| self.config.pools.iter().any(|pool| pool.discover.as_ref() == Some(realm)));
+        let mut servers: Vec<_> = self.discovered.values().flatten().cloned().collect();
+        servers.sort();
+        self.agent.router.reconfigure(self.config.with_discovered(&servers).into(), table);
+        self.agent.tell_all(Command::Review);
+        dial::dial_all(&self.agent);
+    }
+
+    /// Follows what DNS says of the realms, for as long as it is awaited.
+    pub async fn follow_dns(&mut self) {
+        while let Some((realm, servers)) = self.discoveries.1.recv().await {
+            if self.discovered.get(&realm) != Some(&servers) {
+                info!(%realm, servers = ?servers.iter().map(|server| &server.host).collect::<Vec<_>>(), "discovered");
+                self.discovered.insert(realm, servers);
+                let table = self.agent.router.view().table.clone();
+                self.apply(table);
+            }
+        }
+    }
+
+    /// Reads all files again. If one is faulty, nothing changes.
+    pub async fn reload(&mut self) {
+        let outcome = self.try_reload().await;
+        self.agent
+            .metrics()
+            .reloads
+            .with_label_values(&[if outcome.is_ok() { "applied" } else { "refused" }])
+            .inc();
+        match outcome {
+            Ok(()) => info!("the configuration is reloaded"),
+            Err(error) => error!("the reload is refused, and nothing has changed: {error}"),
+        }
+    }
+
+    async fn try_reload(&mut self) -> Result<(), Error> {
+        let (path, seed, is_for_xdp) =
+            (self.path.clone(), self.agent.router.view().table.shape.seed, self.agent.fast.is_some());
+        let loading =
+            tokio::task::spawn_blocking(move || Loaded::with(Config::load(&path)?, seed, is_for_xdp));
+        let Loaded { config, table, tls } = loading.await.map_err(io::Error::other)??;
+        let old = &self.config;
+        if (&config.node.host, &config.node.realm) != (&old.node.host, &old.node.realm) {
+            return Err(Error::Renamed);
+        }
+        let listeners = self.bind(&config)?;
+        if (&config.fast_path, config.admin, config.node.workers)
+            != (&old.fast_path, old.admin, old.node.workers)
+        {
+            warn!("changes to [fast_path], [admin] and workers take effect at the next start");
+        }
+        self.config = config;
+        self.agent.tls.store(tls.map(Arc::new));
+        self.apply(table.into());
+        self.serve(listeners);
+        Ok(())
+    }
+
+    /// Refuses new requests, waits for the open ones, and takes leave of every peer.
+    pub async fn stop(self) {
+        let agent = &self.agent;
+        agent.router.drain();
+        self.listeners.iter().for_each(|(.., task)| task.abort());
+        info!(open_requests = agent.open_requests(), "draining");
+        let until = async |is_done: &dyn Fn() -> bool| {
+            // The first wait lets a request that was just being routed become an open one.
+            sleep(TICK / 2).await;
+            while !is_done() {
+                sleep(TICK / 5).await;
+            }
+        };
+        let _ = timeout(self.config.timers.request + TICK * 4, until(&|| agent.open_requests() == 0)).await;
+        agent.tell_all(Command::Stop);
+        let _ = timeout(LAST_CALL, until(&|| agent.peers.lock().connections.is_empty())).await;
+        agent.workers.stop();
+        info!("stopped");
+    }
+}
+
+/// Looks the realm's servers up whenever their records expire. If DNS fails, the last ones stay.
+async fn discover(realm: Name, config: Config, discoveries: mpsc::Sender<Discovery>) {
+    let mut transports = vec![Transport::Tcp];
+    transports.extend(config.tls.is_some().then_some(Transport::Tls));
+    transports.extend(crate::transport::has_sctp().then_some(Transport::Sctp));
+    loop {
+        let wait = match (Resolver { servers: &config.dns_servers }).discover(&realm, &transports).await {
+            Ok((servers, validity)) => {
+                let wait = if servers.is_empty() { config.timers.reconnect_max } else { validity };
+                let _ = discoveries.send((realm.clone(), servers)).await;
+                wait
+            }
+            Err(error) => {
+                warn!(%realm, %error, "cannot discover the realm's servers");
+                config.timers.reconnect_max
+            }
+        };
+        sleep(wait.max(Duration::from_secs(1))).await;
+    }
+}

@@ -1,0 +1,126 @@
+//! The tasks and threads that join sockets, peers and routing.
+//!
+//! Each connection has a task on one of the worker threads. That task reads, routes, and queues each
+//! message on its destination; its thread then writes every destination once. No message is handed to
+//! another task.
+
+mod connection;
+mod dial;
+mod gateway;
+mod wire;
+mod worker;
+
+use std::collections::{HashMap, HashSet};
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use arc_swap::ArcSwapOption;
+pub use gateway::{Error, Gateway, Loaded};
+use parking_lot::Mutex;
+use tokio::sync::watch;
+
+use self::connection::{Command, Remote};
+use self::worker::Workers;
+use crate::config::{Config, Name};
+use crate::fastpath::FastPath;
+use crate::metrics::Metrics;
+use crate::peer::Roster;
+use crate::route::{Router, Work};
+use crate::time::Time;
+use crate::transport::Tls;
+
+/// How often requests' timers are looked at.
+const TICK: Duration = Duration::from_millis(50);
+
+/// What all tasks share.
+pub struct Agent {
+    router: Router,
+    fast: Option<Arc<FastPath>>,
+    tls: ArcSwapOption<Tls>,
+    workers: Workers,
+    peers: Mutex<Peers>,
+    /// Changes whenever a connection ends or the configuration is replaced.
+    news: watch::Sender<()>,
+    /// Origin-State-Id.
+    started: u32,
+}
+
+#[derive(Default)]
+struct Peers {
+    roster: Roster<Remote>,
+    connections: HashMap<u64, Remote>,
+    /// These three hold only names from the configuration.
+    dialled: HashSet<Name>,
+    failed_watchdog: HashSet<Name>,
+    resolved: HashMap<Name, Vec<IpAddr>>,
+}
+
+impl Agent {
+    fn new(router: Router, fast: Option<Arc<FastPath>>, tls: Option<Tls>, workers: Workers) -> Arc<Self> {
+        Arc::new(Self {
+            router,
+            fast,
+            tls: ArcSwapOption::from_pointee(tls),
+            workers,
+            peers: Mutex::default(),
+            news: watch::Sender::new(()),
+            started: SystemTime::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_secs() as u32),
+        })
+    }
+
+    fn config(&self) -> Arc<Config> {
+        self.router.view().config.clone()
+    }
+
+    fn metrics(&self) -> &Metrics {
+        &self.router.metrics
+    }
+
+    /// Whether it takes new requests.
+    pub fn is_ready(&self) -> bool {
+        !self.router.view().is_draining
+    }
+
+    fn open_requests(&self) -> u64 {
+        self.router.view().links.values().map(|link| u64::from(link.load().open())).sum()
+    }
+
+    /// The metrics, with the gauges and XDP's counts brought up to date.
+    pub fn current_metrics(&self) -> &Metrics {
+        let (view, metrics) = (self.router.view(), self.metrics());
+        self.fast.iter().for_each(|fast| fast.count());
+        metrics.open_requests.set(self.open_requests() as i64);
+        metrics.links.set(view.links.len() as i64);
+        metrics.locations.set(view.table.rows as i64);
+        metrics.location_bytes.set(view.table.bytes() as i64);
+        metrics.peer_up.reset();
+        for name in view.config.peers.iter().filter_map(|peer| peer.host.name()) {
+            metrics.peer_up.with_label_values(&[name.as_str()]).set(view.usable_link(name).is_some().into());
+        }
+        metrics
+    }
+
+    /// Does some routing. What it queues is written once this thread's other ready tasks have run.
+    fn work<T>(&self, now: Time, work: impl FnOnce(&mut Work) -> T) -> T {
+        worker::with_batch(self.metrics(), |batch| {
+            work(&mut self.router.work(&self.router.view(), batch, now))
+        })
+    }
+
+    fn tell_all(&self, command: Command) {
+        self.peers.lock().connections.values().for_each(|remote| remote.tell(command));
+        self.news.send_replace(());
+    }
+
+    async fn run_timers(self: Arc<Self>) {
+        loop {
+            tokio::time::sleep(TICK).await;
+            let (now, timers) = (Time::now(), self.config().timers);
+            if let Some(fast) = &self.fast {
+                fast.hand_over_requests(now.earlier_by(timers.attempt.min(timers.request)));
+            }
+            self.work(now, |work| work.tick());
+        }
+    }
+}

@@ -1,0 +1,69 @@
+//! `dgw check`
+
+use std::io::Write;
+use std::path::Path;
+use std::process::ExitCode;
+
+use anyhow::Result;
+
+use crate::agent::Loaded;
+use crate::config::{Config, Transport};
+use crate::{fastpath, transport};
+
+pub fn run(path: &Path, out: &mut impl Write) -> Result<ExitCode> {
+    let Loaded { config, table, .. } = match Loaded::read(path) {
+        Ok(loaded) => loaded,
+        Err(fault) => {
+            eprintln!("error: {fault}");
+            return Ok(ExitCode::FAILURE);
+        }
+    };
+    let (peers, pools, routes) = (config.peers.len(), config.pools.len(), config.routes.len());
+    writeln!(
+        out,
+        "{} is valid: {peers} peers, {pools} pools, {routes} routes, {} locations",
+        path.display(),
+        table.rows
+    )?;
+    for caveat in caveats(&config) {
+        writeln!(out, "warning: {caveat}")?;
+    }
+    match &config.fast_path.interfaces[..] {
+        [] => writeln!(out, "There is no fast path, so userspace handles everything.")?,
+        interfaces => writeln!(out, "XDP on {} routes Cx, Sh and S6a.", interfaces.join(", "))?,
+    }
+    let limitations = fastpath::limitations(&config);
+    if !limitations.is_empty() {
+        writeln!(out, "Even with XDP, these need userspace:\n  {}", limitations.join("\n  "))?;
+    }
+    Ok(ExitCode::SUCCESS)
+}
+
+/// What is valid, and yet will not do what it seems to.
+pub fn caveats(config: &Config) -> Vec<String> {
+    let builtin = config.pools.iter().filter(|pool| pool.builtin);
+    let mut caveats: Vec<_> = builtin
+        .map(|pool| {
+            format!("this version has no built-in HSS, so requests for pool {:?} get 3002", pool.name)
+        })
+        .collect();
+    let mut transports = config
+        .listen
+        .iter()
+        .map(|listen| listen.transport)
+        .chain(config.peers.iter().filter_map(|peer| peer.transport));
+    let hides = config.peers.iter().any(|peer| !peer.hide.is_empty());
+    let others = [
+        (config.store.is_some(), "this version does not use [store]: locations come from [locator] files"),
+        (
+            transports.any(|transport| transport == Transport::Sctp) && !transport::has_sctp(),
+            "this kernel has no SCTP: try `modprobe sctp`",
+        ),
+        (
+            hides && config.node.hiding_secret.is_none(),
+            "without hiding_secret, masked names change with each start",
+        ),
+    ];
+    caveats.extend(others.into_iter().filter(|&(applies, _)| applies).map(|(_, caveat)| caveat.into()));
+    caveats
+}

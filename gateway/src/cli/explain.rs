@@ -1,0 +1,238 @@
+//! `dgw explain`: the router's own decision, made as if every peer were connected.
+
+use std::io::Write;
+use std::path::PathBuf;
+use std::process::ExitCode;
+use std::sync::Arc;
+
+use anyhow::{Context, Result, ensure};
+use clap::Args;
+use gateway_ebpf::plan::share_of;
+
+use super::{ConfigPath, capture};
+use crate::agent::Loaded;
+use crate::config::{self, Config, Name};
+use crate::fastpath;
+use crate::peer::Identity;
+use crate::route::{self, Decision, Destination, Detached, Link, Reasons, Request, Router, Tried, View};
+use crate::wire::dictionary::{self, APPLICATIONS, AVPS, COMMANDS};
+use crate::wire::{Avps, Builder, Fault, Header, Message, command, flag, id};
+
+#[derive(Args)]
+pub struct Options {
+    #[command(flatten)]
+    path: ConfigPath,
+    /// The peer that sends it [default: the request's Origin-Host, or a client]
+    #[arg(long, value_name = "HOST")]
+    from: Option<Name>,
+    /// The request, in hexadecimal
+    #[arg(long, conflicts_with_all = ["capture", "Fields"])]
+    hex: Option<String>,
+    /// A pcap or pcapng file. Each request in it is explained
+    #[arg(long, value_name = "FILE", conflicts_with = "Fields")]
+    capture: Option<PathBuf>,
+    #[command(flatten)]
+    fields: Fields,
+}
+
+#[derive(Args)]
+struct Fields {
+    /// By name or number [default: cx]
+    #[arg(long)]
+    application: Option<String>,
+    /// By name or number [default: LIR]
+    #[arg(long)]
+    command: Option<String>,
+    /// Public-Identity
+    #[arg(long, value_name = "URI")]
+    identity: Option<String>,
+    /// User-Name
+    #[arg(long, value_name = "NAME")]
+    user_name: Option<String>,
+    /// Destination-Realm [default: the gateway's]
+    #[arg(long)]
+    realm: Option<String>,
+    /// Destination-Host
+    #[arg(long)]
+    host: Option<String>,
+    /// Another top-level AVP
+    #[arg(long, value_name = "NAME=VALUE")]
+    avp: Vec<String>,
+}
+
+impl Fields {
+    fn request(&self, config: &Config) -> Result<Vec<u8>> {
+        let number = |table, given: &Option<String>, default| {
+            let name = given.as_deref().unwrap_or(default);
+            dictionary::number_of(table, name)
+                .with_context(|| format!("{name:?} is not known: give its number"))
+        };
+        let header = Header {
+            flags: flag::REQUEST | flag::PROXIABLE,
+            application: number(APPLICATIONS, &self.application, "cx")?,
+            command: number(COMMANDS, &self.command, "LIR")?,
+            ..Header::default()
+        };
+        let mut more = Vec::new();
+        for text in &self.avp {
+            let (name, value) = text.split_once('=').context("--avp takes NAME=VALUE")?;
+            let avp = dictionary::by_name(AVPS, name)
+                .with_context(|| format!("the AVP {name:?} is not known: use --hex"))?;
+            Builder::avps(&mut more).put(
+                avp.id,
+                avp.kind.encode(value).with_context(|| format!("{value:?} is no value for {name}"))?,
+            );
+        }
+        Ok(Builder::message(header, |request| {
+            request
+                .put(id::DESTINATION_REALM, self.realm.as_deref().unwrap_or(config.node.realm.as_str()))
+                .raw(&more);
+            for (id, value) in [
+                (id::DESTINATION_HOST, &self.host),
+                (id::USER_NAME, &self.user_name),
+                (id::PUBLIC_IDENTITY, &self.identity),
+            ] {
+                value.as_ref().map(|value| request.put(id, value));
+            }
+            if Avps::new(&more, 0).with(id::ORIGIN_REALM).next().is_none() {
+                request.put(id::ORIGIN_REALM, &config.node.realm);
+            }
+        }))
+    }
+}
+
+pub fn run(options: &Options, out: &mut impl Write) -> Result<ExitCode> {
+    let Loaded { config, table, .. } = Loaded::read(&options.path.config)?;
+    let messages = if let Some(hex) = &options.hex {
+        let digits: String =
+            hex.trim_start_matches("0x").chars().filter(|&c| !c.is_whitespace() && c != ':').collect();
+        vec![
+            data_encoding::HEXLOWER_PERMISSIVE
+                .decode(digits.as_bytes())
+                .context("--hex is not hexadecimal")?,
+        ]
+    } else if let Some(path) = &options.capture {
+        let read = || capture::messages(&std::fs::read(path)?);
+        read().with_context(|| path.display().to_string())?
+    } else {
+        vec![options.fields.request(&config)?]
+    };
+    let is_routed =
+        |message: &Message| message.header.is_request() && !command::is_link_local(message.header.command);
+    let requests: Vec<_> =
+        messages.iter().filter_map(|bytes| Message::whole(bytes)).filter(is_routed).collect();
+    ensure!(
+        !requests.is_empty(),
+        "there is no whole Diameter request to route (CER, DWR and DPR are not routed)"
+    );
+
+    let config = Arc::new(config);
+    let router = Router::new(config.clone(), table.into(), Arc::default(), Box::new(|_| ()));
+    for name in config.peers.iter().filter_map(|peer| peer.host.name()) {
+        router.add_link(&link(&config, name), true);
+    }
+    for (index, request) in requests.into_iter().enumerate() {
+        let origin = request.find(id::ORIGIN_HOST).and_then(|avp| Name::new(avp.data));
+        let from = options
+            .from
+            .clone()
+            .or(origin)
+            .map_or_else(|| "a-client".parse(), Ok)
+            .map_err(anyhow::Error::msg)?;
+        let lines = explain(&router.view(), &link(&config, &from), request);
+        writeln!(out, "{}{}", if index == 0 { "" } else { "\n" }, lines.0.trim_end())?;
+    }
+    Ok(ExitCode::SUCCESS)
+}
+
+/// A link with the settings of the first entry that names `host`, from whatever address.
+fn link(config: &Config, host: &Name) -> Arc<Link> {
+    let by_pattern = || config.peers.iter().find(|peer| peer.host.matches(host.as_bytes()));
+    let settings = config.named_peer(host).or_else(by_pattern).cloned();
+    let settings =
+        settings.unwrap_or_else(|| config::Peer::plain(host.clone(), config.limits.open_requests).into());
+    Link::new(
+        Identity { host: host.clone(), realm: config.node.realm.clone() },
+        settings,
+        Arc::new(Detached::default()),
+    )
+}
+
+#[derive(Default)]
+struct Lines(String);
+
+impl Lines {
+    fn add(&mut self, label: &str, text: impl std::fmt::Display) {
+        self.0 += &format!("{label:<10}{text}\n");
+    }
+}
+
+fn explain(view: &View, asker: &Link, message: Message) -> Lines {
+    let (mut lines, header) = (Lines::default(), message.header);
+    let (command, application) = (
+        dictionary::name_of(COMMANDS, header.command),
+        dictionary::name_of(APPLICATIONS, header.application),
+    );
+    lines
+        .add("request", format_args!("{command} of application {application}, from {}", asker.identity.host));
+    let foresight = trace(view, asker, message, &mut lines).unwrap_or_else(|fault| {
+        lines.add("answer", format_args!("{}: {}", fault.result, fault.reason));
+        Err("userspace makes the refusals")
+    });
+    match foresight {
+        Ok(()) if view.config.fast_path.interfaces.is_empty() => {
+            lines.add("path", "userspace (XDP could, but there is no [fast_path])")
+        }
+        Ok(()) => lines.add("path", "XDP"),
+        Err(reason) => lines.add("path", format_args!("userspace: {reason}")),
+    }
+    lines
+}
+
+/// Adds the steps of the decision, and returns whether XDP would take them.
+fn trace(
+    view: &View,
+    asker: &Link,
+    message: Message,
+    lines: &mut Lines,
+) -> Result<Result<(), &'static str>, Fault> {
+    let (config, from) = (&view.config, &asker.identity.host);
+    let original = Request::survey(message, &config.node.host)?;
+    route::screen(&asker.settings().screen, &original)?;
+    route::mediations_of(config, &message, from).for_each(|mediation| lines.add("edits", &mediation.label));
+    let edited = route::edit_request(config, &message, from);
+    let request = Request::survey(edited.as_deref().map_or(message, Message::known), &config.node.host)?;
+
+    let mut reasons = Reasons::default();
+    let decision = route::decide(view, &request, from, None, &Tried::default(), &mut reasons);
+    reasons.route.inspect(|route| lines.add("rule", &route.label));
+    if let Some((avp, found)) = reasons.location {
+        lines.add("identity", avp.data.escape_ascii());
+        lines.add("location", super::locate::why(config, &view.table, found));
+    }
+    let (decision, mut target) = (decision?, None);
+    match decision {
+        Decision::UserUnknown => lines.add("answer", "user unknown: no row matches"),
+        Decision::Redirect(pool) => {
+            let pool = view.pool(pool).0;
+            lines.add("pool", &pool.name);
+            pool.members.iter().for_each(|member| lines.add("redirect", &member.uri));
+        }
+        Decision::Relay(Destination::Peer(link)) => {
+            lines.add("member", format_args!("{}, which Destination-Host names", link.identity.host));
+            target = Some(&**link);
+        }
+        Decision::Relay(Destination::Pool(pool, affinity)) => {
+            let (settings, pool) = view.pool(pool);
+            let order = route::preference(&settings.members, &pool.strengths, share_of(affinity));
+            let names: Vec<_> = order.iter().map(|&member| settings.members[member].peer.as_str()).collect();
+            lines.add("pool", &settings.name);
+            lines.add(
+                "member",
+                if names.is_empty() { "none in the file".into() } else { names.join(", then ") },
+            );
+            target = order.first().and_then(|&member| pool.links[member].as_deref());
+        }
+    }
+    Ok(fastpath::foresee(view, asker, &original, &decision, target))
+}

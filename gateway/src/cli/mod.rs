@@ -1,0 +1,105 @@
+//! The subcommands.
+
+mod bench;
+mod capture;
+mod check;
+mod demo;
+mod explain;
+mod locate;
+mod run;
+
+use std::io::{self, IsTerminal};
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use clap::{Args, Parser, Subcommand, ValueEnum};
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use tracing_subscriber::EnvFilter;
+
+/// A Diameter gateway, routing agent and subscriber locator, with an XDP fast path
+#[derive(Parser)]
+#[command(name = "dgw", version)]
+struct Arguments {
+    #[command(subcommand)]
+    command: Command,
+    /// How logs are written, to standard error. DGW_LOG=debug shows more
+    #[arg(long, global = true, value_enum, default_value_t = LogFormat::Text)]
+    log_format: LogFormat,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Serve. SIGHUP reloads; SIGTERM drains and takes leave of the peers
+    Run(ConfigPath),
+    /// Check the configuration and the files that it names
+    Check(ConfigPath),
+    /// Print the pool of an identity, and why
+    Locate(locate::Options),
+    /// Show what would be done with a request
+    Explain(explain::Options),
+    /// Run a small network, and show where its requests go
+    Demo,
+    /// Send Cx load to a Diameter node, and check every answer
+    Bench(bench::Options),
+}
+
+#[derive(Args)]
+struct ConfigPath {
+    /// The configuration file
+    #[arg(long, short, value_name = "FILE")]
+    config: PathBuf,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum LogFormat {
+    Text,
+    Json,
+}
+
+pub fn main() -> ExitCode {
+    let arguments = Arguments::parse();
+    start_logging(
+        arguments.log_format,
+        if matches!(arguments.command, Command::Run(_)) { "info" } else { "warn" },
+    );
+    // Each connection is a descriptor, and the usual soft limit is 1024.
+    let _ = getrlimit(Resource::RLIMIT_NOFILE)
+        .and_then(|(_, most)| setrlimit(Resource::RLIMIT_NOFILE, most, most));
+    let out = &mut io::stdout();
+    let outcome = match arguments.command {
+        Command::Run(path) => run::run(&path.config),
+        Command::Check(path) => check::run(&path.config, out),
+        Command::Locate(options) => locate::run(&options, out),
+        Command::Explain(options) => explain::run(&options, out),
+        Command::Demo => demo::run(out),
+        Command::Bench(options) => bench::run(options, out),
+    };
+    outcome.unwrap_or_else(|error| {
+        if error.downcast_ref::<io::Error>().is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe) {
+            return ExitCode::SUCCESS;
+        }
+        eprintln!("error: {error:#}");
+        // 1 is for a question whose answer is no.
+        ExitCode::from(2)
+    })
+}
+
+fn start_logging(format: LogFormat, level: &str) {
+    let directives = std::env::var("DGW_LOG").or_else(|_| std::env::var("RUST_LOG"));
+    let filter = EnvFilter::new(directives.unwrap_or_else(|_| format!("error,dgw={level}")));
+    // A log that cannot be written is no reason to stop routing.
+    let logs =
+        tracing_subscriber::fmt().with_env_filter(filter).with_writer(io::stderr).log_internal_errors(false);
+    match format {
+        LogFormat::Text => logs.with_target(false).with_ansi(io::stderr().is_terminal()).init(),
+        LogFormat::Json => logs.json().flatten_event(true).init(),
+    }
+}
+
+fn runtime() -> io::Result<tokio::runtime::Runtime> {
+    tokio::runtime::Builder::new_current_thread().enable_all().build()
+}
+
+fn yes_if(is_yes: bool) -> ExitCode {
+    if is_yes { ExitCode::SUCCESS } else { ExitCode::FAILURE }
+}

@@ -1,0 +1,46 @@
+//! `dgw run`
+
+use std::path::Path;
+use std::process::ExitCode;
+
+use anyhow::{Context, Result};
+use tokio::signal::unix::{SignalKind, signal};
+use tracing::{info, warn};
+
+use crate::admin;
+use crate::agent::Gateway;
+
+pub fn run(path: &Path) -> Result<ExitCode> {
+    let runtime = super::runtime()?;
+    let outcome = runtime.block_on(serve(path));
+    // A name may still be being resolved.
+    runtime.shutdown_background();
+    outcome.map(|()| ExitCode::SUCCESS)
+}
+
+async fn serve(path: &Path) -> Result<()> {
+    let mut hangup = signal(SignalKind::hangup())?;
+    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let mut gateway = Gateway::start(path)?;
+    if let Some(address) = gateway.config().admin {
+        admin::start(address, gateway.agent.clone())
+            .await
+            .with_context(|| format!("cannot serve [admin] on {address}"))?;
+    }
+    super::check::caveats(gateway.config()).iter().for_each(|caveat| warn!("{caveat}"));
+    info!(host = %gateway.config().node.host, version = env!("CARGO_PKG_VERSION"), "ready");
+    loop {
+        tokio::select! {
+            _ = hangup.recv() => gateway.reload().await,
+            _ = terminate.recv() => break,
+            _ = interrupt.recv() => break,
+            () = gateway.follow_dns() => {}
+        }
+    }
+    // A second Ctrl-C does not wait.
+    tokio::select! {
+        () = gateway.stop() => {}
+        _ = interrupt.recv() => {}
+    }
+    Ok(())
+}

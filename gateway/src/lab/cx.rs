@@ -1,0 +1,73 @@
+//! The requests of a call server (TS 29.229 6.1).
+
+use crate::peer::Identity;
+use crate::wire::{Builder, Header, NO_STATE_MAINTAINED, application, command, flag, id};
+
+#[derive(Clone, Debug, Default)]
+pub struct User {
+    pub public: String,
+    pub private: String,
+}
+
+impl User {
+    /// The user with this SIP URI. Its private identity is the same without the scheme.
+    pub fn new(public: &str) -> Self {
+        Self {
+            public: public.into(),
+            private: public.split_once(':').map_or(public, |(_, rest)| rest).into(),
+        }
+    }
+}
+
+pub struct Query<'a> {
+    pub command: u32,
+    /// Hop-by-Hop and End-to-End, and the end of the Session-Id.
+    pub number: u32,
+    pub from: &'a Identity,
+    pub realm: &'a str,
+    pub user: &'a User,
+}
+
+impl Query<'_> {
+    pub fn session(from: &Identity, number: u32) -> String {
+        format!("{};1;{number}", from.host)
+    }
+
+    /// Appends the request, ending with what `more` adds.
+    pub fn write(&self, out: &mut Vec<u8>, more: impl FnOnce(&mut Builder)) {
+        const REGISTRATION: u32 = 1;
+        const SERVER: &str = "sip:scscf.ims.example.org:6060";
+        let (flags, number) = (flag::REQUEST | flag::PROXIABLE, self.number);
+        let header = Header {
+            flags,
+            command: self.command,
+            application: application::CX,
+            hop_by_hop: number,
+            end_to_end: number,
+        };
+        Builder::append(out, header, |request| {
+            request.put(id::SESSION_ID, Self::session(self.from, number));
+            request.for_3gpp(id::VENDOR_SPECIFIC_APPLICATION_ID, id::AUTH_APPLICATION_ID, application::CX);
+            self.from.write(request.u32(id::AUTH_SESSION_STATE, NO_STATE_MAINTAINED));
+            request.put(id::DESTINATION_REALM, self.realm);
+            if self.command != command::LOCATION_INFO {
+                request.put(id::USER_NAME, &self.user.private);
+            }
+            request.put(id::PUBLIC_IDENTITY, &self.user.public);
+            match self.command {
+                command::USER_AUTHORIZATION => request.put(id::VISITED_NETWORK_IDENTIFIER, self.realm),
+                command::SERVER_ASSIGNMENT => (request.put(id::SERVER_NAME, SERVER))
+                    .u32(id::SERVER_ASSIGNMENT_TYPE, REGISTRATION)
+                    .u32(id::USER_DATA_ALREADY_AVAILABLE, 0),
+                command::MULTIMEDIA_AUTH => request
+                    .group(id::SIP_AUTH_DATA_ITEM, |item| {
+                        _ = item.put(id::SIP_AUTHENTICATION_SCHEME, "Digest-AKAv1-MD5")
+                    })
+                    .u32(id::SIP_NUMBER_AUTH_ITEMS, 1)
+                    .put(id::SERVER_NAME, SERVER),
+                _ => request,
+            };
+            more(request);
+        });
+    }
+}

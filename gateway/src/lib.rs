@@ -1,0 +1,32 @@
+//! A Diameter gateway, routing agent and subscriber locator. `docs/architecture.md` is the map.
+//!
+//! A module uses only those that are declared before it.
+
+// Values, files and protocol. No sockets, no clock, no runtime.
+pub mod inbox;
+pub mod text;
+pub mod time;
+
+pub mod wire;
+
+pub mod config;
+pub mod metrics;
+
+pub mod locate;
+pub mod peer;
+
+pub mod route;
+
+// The outside world.
+pub mod sys;
+
+pub mod fastpath;
+
+pub mod transport;
+
+pub mod agent;
+
+pub mod admin;
+pub mod lab;
+
+pub mod cli;

@@ -1,0 +1,177 @@
+//! Every metric, resolved to its series in advance. No label takes its value from a peer.
+
+use gateway_ebpf::reason::{Deferral, Refusal, Release};
+use prometheus::core::Collector;
+use prometheus::{IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry, TextEncoder};
+
+/// One series for each path that a message can take.
+pub struct ByPath {
+    pub xdp: IntCounter,
+    pub user: IntCounter,
+}
+
+pub struct Metrics {
+    registry: Registry,
+    pub requests: ByPath,
+    pub answers: ByPath,
+    pub own_answers: IntCounterVec,
+    pub redirects: ByPath,
+    pub unknown_users: ByPath,
+    pub late_answers: IntCounter,
+    pub retries: IntCounterVec,
+    pub shed: IntCounterVec,
+    pub ejections: IntCounter,
+    pub open_requests: IntGauge,
+    pub links: IntGauge,
+    pub peer_up: IntGaugeVec,
+    pub refused_connections: IntCounter,
+    pub reloads: IntCounterVec,
+    pub locations: IntGauge,
+    pub location_bytes: IntGauge,
+    pub attached: IntGauge,
+    pub adopted: IntGauge,
+    pub plan_is_current: IntGauge,
+    pub adoptions: IntCounter,
+    /// These three are indexed by their reason.
+    pub releases: Vec<IntCounter>,
+    pub refusals: Vec<IntCounter>,
+    pub deferred: Vec<IntCounter>,
+    pub ignored_segments: IntCounter,
+    pub kicks: IntCounter,
+}
+
+struct Maker(Registry);
+
+impl Maker {
+    fn add<C: Collector + Clone + 'static>(&self, collector: prometheus::Result<C>) -> C {
+        let collector = collector.expect("the metric's name is valid");
+        self.0.register(Box::new(collector.clone())).expect("the metric's name is unique");
+        collector
+    }
+
+    fn counter(&self, name: &str, help: &str) -> IntCounter {
+        self.add(IntCounter::new(name, help))
+    }
+
+    fn gauge(&self, name: &str, help: &str) -> IntGauge {
+        self.add(IntGauge::new(name, help))
+    }
+
+    /// The series for `values` exist from the start.
+    fn family(&self, name: &str, help: &str, label: &str, values: &[&str]) -> IntCounterVec {
+        let family = self.add(IntCounterVec::new(Opts::new(name, help), &[label]));
+        values.iter().for_each(|value| _ = family.with_label_values(&[value]));
+        family
+    }
+
+    fn by_path(&self, name: &str, help: &str) -> ByPath {
+        let family = self.family(name, help, "path", &[]);
+        ByPath { xdp: family.with_label_values(&["xdp"]), user: family.with_label_values(&["user"]) }
+    }
+
+    fn by_reason<R: Copy>(
+        &self,
+        name: &str,
+        help: &str,
+        all: &[R],
+        label: fn(R) -> &'static str,
+    ) -> Vec<IntCounter> {
+        let family = self.family(name, help, "reason", &[]);
+        all.iter().map(|&reason| family.with_label_values(&[label(reason)])).collect()
+    }
+}
+
+impl Default for Metrics {
+    fn default() -> Self {
+        let make = Maker(Registry::new());
+        Self {
+            requests: make.by_path("dgw_requests_total", "Requests received, but for CER, DWR and DPR."),
+            answers: make.by_path("dgw_answers_relayed_total", "Answers passed on to their asker."),
+            own_answers: make.family(
+                "dgw_errors_total",
+                "Requests that the gateway refused or gave up.",
+                "result",
+                &["3002"],
+            ),
+            redirects: make.by_path("dgw_redirects_total", "Requests answered with a redirect."),
+            unknown_users: make.by_path("dgw_unknown_users_total", "Requests answered with user unknown."),
+            late_answers: make.counter(
+                "dgw_late_answers_total",
+                "Answers dropped: late, or from a peer that was not asked.",
+            ),
+            retries: make.family(
+                "dgw_retries_total",
+                "Requests sent again, to another peer.",
+                "reason",
+                &["link", "timeout", "error", "redirect"],
+            ),
+            shed: make.family(
+                "dgw_shed_total",
+                "Requests refused for overload.",
+                "reason",
+                &["rate", "open", "doic", "drain"],
+            ),
+            ejections: make.counter("dgw_ejections_total", "Times that a failing member was left out."),
+            open_requests: make.gauge("dgw_open_requests", "Requests relayed and not yet answered."),
+            links: make.gauge("dgw_links", "Peers that are connected."),
+            peer_up: make.add(IntGaugeVec::new(
+                Opts::new("dgw_peer_up", "Whether a peer that is configured by name may be sent requests."),
+                &["peer"],
+            )),
+            refused_connections: make.counter(
+                "dgw_refused_connections_total",
+                "Connections that ended before they became a link.",
+            ),
+            reloads: make.family(
+                "dgw_reloads_total",
+                "Reloads of the configuration.",
+                "outcome",
+                &["applied", "refused"],
+            ),
+            locations: make.gauge("dgw_locations", "Rows in the location table."),
+            location_bytes: make
+                .gauge("dgw_location_bytes", "Size of the location table, which XDP and userspace share."),
+            attached: make
+                .gauge("dgw_fast_path_interfaces", "Interfaces that the XDP program is attached to."),
+            adopted: make.gauge("dgw_fast_path_connections", "Connections whose TCP endpoint is XDP."),
+            plan_is_current: make.gauge(
+                "dgw_fast_path_current",
+                "Whether XDP has the present routes. While it has not, userspace routes.",
+            ),
+            adoptions: make
+                .counter("dgw_fast_path_adoptions_total", "Connections taken over from the kernel."),
+            releases: make.by_reason(
+                "dgw_fast_path_releases_total",
+                "Connections handed back to the kernel.",
+                Release::ALL,
+                Release::label,
+            ),
+            refusals: make.by_reason(
+                "dgw_fast_path_refusals_total",
+                "Attempts to adopt a connection that failed.",
+                Refusal::ALL,
+                Refusal::label,
+            ),
+            deferred: make.by_reason(
+                "dgw_fast_path_deferred_total",
+                "Messages that XDP left to userspace.",
+                Deferral::ALL,
+                Deferral::label,
+            ),
+            ignored_segments: make.counter(
+                "dgw_fast_path_ignored_segments_total",
+                "Segments outside their connection's window.",
+            ),
+            kicks: make
+                .counter("dgw_fast_path_kicks_total", "Times that XDP needed help to send several frames."),
+            registry: make.0,
+        }
+    }
+}
+
+impl Metrics {
+    /// In Prometheus's text format.
+    pub fn render(&self) -> String {
+        TextEncoder::new().encode_to_string(&self.registry.gather()).unwrap_or_default()
+    }
+}

@@ -1,0 +1,30 @@
+//! From a request to its one answer. No I/O and no clock: messages and the time come in as arguments,
+//! and what is to be sent is queued on each [`Link`].
+
+mod decide;
+mod failover;
+mod forward;
+mod health;
+mod hide;
+mod link;
+mod mediate;
+mod overload;
+mod redirects;
+mod reply;
+mod request;
+mod router;
+mod sessions;
+mod shares;
+#[cfg(test)]
+mod tests;
+mod view;
+mod work;
+
+pub use decide::{Decision, Destination, Reasons, decide, screen};
+pub use link::{Detached, Link, Open, Port, Tried};
+pub use mediate::{edit_request, mediations_of};
+pub use request::Request;
+pub use router::Router;
+pub use shares::preference;
+pub use view::{PoolView, View};
+pub use work::{Batch, Work};

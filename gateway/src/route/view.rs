@@ -1,0 +1,122 @@
+//! Everything that routing reads, as one immutable value. It is replaced whenever a part changes.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use gateway_ebpf::plan::SHARES;
+use gateway_ebpf::table::PoolId;
+
+use super::hide::Masks;
+use super::{Link, reply, shares};
+use crate::config::{self, Config, Name};
+use crate::locate::Table;
+
+pub struct View {
+    pub config: Arc<Config>,
+    pub table: Arc<Table>,
+    pub links: HashMap<Name, Arc<Link>>,
+    pub pools: Vec<Arc<PoolView>>,
+    /// The realms that routes without a `realm` serve: the gateway's own and its linked members'.
+    pub realms: Vec<Name>,
+    /// Whether the gateway is stopping, and takes no new requests.
+    pub is_draining: bool,
+    /// What every answer of the gateway's own says of it.
+    pub origin: Vec<u8>,
+    pub(super) masks: Masks,
+}
+
+pub struct PoolView {
+    /// For each member: its link if that is usable, and then its strength.
+    pub links: Vec<Option<Arc<Link>>>,
+    pub strengths: Vec<Option<u8>>,
+    /// For each share of the users, the member to try first.
+    pub first_choices: [Option<u8>; SHARES],
+    /// The AVPs of a redirect to it. Empty if no member is usable.
+    pub redirect: Vec<u8>,
+}
+
+impl View {
+    /// Pools in which nothing has changed since `previous` are not worked out again.
+    pub fn new(
+        config: Arc<Config>,
+        table: Arc<Table>,
+        links: HashMap<Name, Arc<Link>>,
+        previous: Option<&Self>,
+    ) -> Self {
+        let known = previous.filter(|previous| Arc::ptr_eq(&previous.config, &config));
+        let pools: Vec<_> = (config.pools.iter().enumerate())
+            .map(|(index, pool)| PoolView::new(pool, &config, &links, known.map(|known| &known.pools[index])))
+            .collect();
+        let mut realms = Vec::new();
+        let servers = config.pools.iter().filter(|pool| !pool.agents).flat_map(|pool| &pool.members);
+        let of_members =
+            servers.filter_map(|member| links.get(&member.peer)).map(|link| &link.identity.realm);
+        // A realm stays served while its servers are down, so that the answer is 3002 and not 3003.
+        let remembered = known.iter().flat_map(|known| &known.realms).take(Self::MAX_REMEMBERED_REALMS);
+        for realm in
+            [&config.node.realm].into_iter().chain(&config.node.realms).chain(remembered).chain(of_members)
+        {
+            if !realms.contains(realm) {
+                realms.push(realm.clone());
+            }
+        }
+        Self {
+            origin: reply::origin_avps(&config.node),
+            masks: Masks::new(&config.node, bytemuck::bytes_of(&table.shape.seed)),
+            is_draining: previous.is_some_and(|previous| previous.is_draining),
+            config,
+            table,
+            links,
+            pools,
+            realms,
+        }
+    }
+
+    const MAX_REMEMBERED_REALMS: usize = 256;
+
+    pub fn pool(&self, id: PoolId) -> (&config::Pool, &PoolView) {
+        (&self.config.pools[usize::from(id)], &self.pools[usize::from(id)])
+    }
+
+    pub fn usable_link(&self, name: &Name) -> Option<&Arc<Link>> {
+        self.links.get(name).filter(|link| link.is_usable())
+    }
+
+    /// The pools of servers that `name` is a member of.
+    pub fn pools_of(&self, name: &Name) -> impl Iterator<Item = PoolId> {
+        let has_it =
+            move |pool: &config::Pool| !pool.agents && pool.members.iter().any(|member| member.peer == *name);
+        (0..).zip(&self.config.pools).filter_map(move |(id, pool)| has_it(pool).then_some(id))
+    }
+}
+
+impl PoolView {
+    fn new(
+        pool: &config::Pool,
+        config: &Config,
+        all: &HashMap<Name, Arc<Link>>,
+        known: Option<&Arc<Self>>,
+    ) -> Arc<Self> {
+        let usable = |member: &config::Member| all.get(&member.peer).filter(|link| link.is_usable()).cloned();
+        let links: Vec<_> = pool.members.iter().map(usable).collect();
+        let strengths: Vec<_> =
+            links.iter().map(|link| Some(link.as_ref()?.health.lock().strength())).collect();
+        let pointers = |links: &[Option<Arc<Link>>]| {
+            links.iter().map(|link| link.as_ref().map(Arc::as_ptr)).collect::<Vec<_>>()
+        };
+        if let Some(known) =
+            known.filter(|known| known.strengths == strengths && pointers(&known.links) == pointers(&links))
+        {
+            return known.clone();
+        }
+        let listed =
+            pool.members.iter().zip(&links).filter(|(member, link)| link.is_some() || !member.is_dialled);
+        let redirect = reply::redirect_avps(listed.map(|(member, _)| member), config.locator.redirect_cache);
+        Arc::new(Self {
+            first_choices: shares::first_choices(&pool.members, &strengths),
+            links,
+            strengths,
+            redirect,
+        })
+    }
+}

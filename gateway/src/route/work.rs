@@ -1,0 +1,377 @@
+//! The path of a request and of its answer.
+
+use std::borrow::Cow;
+use std::sync::Arc;
+
+use gateway_ebpf::plan::share_of;
+
+use super::decide::{self, Decision, Destination, Reasons};
+use super::forward::{self, Hop};
+use super::link::{Outbox, Tried};
+use super::overload::Scope;
+use super::reply::{self, Reply};
+use super::sessions::{self, Sessions};
+use super::{Link, Open, Request, Router, View, mediate, shares};
+use crate::config::{Config, Name};
+use crate::metrics::Metrics;
+use crate::time::Time;
+use crate::wire::{Fault, Message, id, result};
+
+/// What one thread gathers while it works through the messages of its reads.
+#[derive(Default)]
+pub struct Batch {
+    /// Links with something queued, which the thread must write.
+    pub dirty: Vec<Arc<Link>>,
+    requests: u64,
+    answers: u64,
+    /// The buffer of the last request that was answered.
+    spent: Vec<u8>,
+}
+
+impl Batch {
+    /// Adds its counts to the shared ones.
+    pub fn count(&mut self, metrics: &Metrics) {
+        for (count, counter) in
+            [(&mut self.requests, &metrics.requests.user), (&mut self.answers, &metrics.answers.user)]
+        {
+            if *count != 0 {
+                counter.inc_by(std::mem::take(count));
+            }
+        }
+    }
+
+    fn schedule(&mut self, link: &Arc<Link>, outbox: &mut Outbox) {
+        if !std::mem::replace(&mut outbox.is_scheduled, true) {
+            self.dirty.push(link.clone());
+        }
+    }
+}
+
+pub struct Work<'a> {
+    pub(super) router: &'a Router,
+    pub(super) view: &'a View,
+    pub(super) batch: &'a mut Batch,
+    pub(super) now: Time,
+}
+
+/// One try at getting a request answered.
+#[derive(Clone, Copy)]
+pub(super) struct Attempt<'a> {
+    pub asker: &'a Arc<Link>,
+    /// As it was received.
+    pub original: Message<'a>,
+    pub received: Time,
+    pub tried: Tried,
+    pub is_retry: bool,
+}
+
+/// Why a request was not queued on a link. Of several links' reasons, the greatest is the answer's.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Obstacle {
+    Unreachable,
+    Full,
+    Abated(Scope),
+}
+
+impl<'a> Work<'a> {
+    pub fn config(&self) -> &'a Config {
+        &self.view.config
+    }
+
+    /// Takes any message of an open link but the link's own.
+    #[inline]
+    pub fn on_message(&mut self, link: &Arc<Link>, message: Message) {
+        if message.header.is_request() {
+            self.on_request(link, message)
+        } else {
+            self.on_answer(link, message)
+        }
+    }
+
+    fn on_request(&mut self, asker: &Arc<Link>, original: Message) {
+        self.batch.requests += 1;
+        let attempt =
+            Attempt { asker, original, received: self.now, tried: Tried::default(), is_retry: false };
+        if let Err(fault) = self.route(&attempt) {
+            self.refuse(asker, &original, &fault);
+        }
+    }
+
+    fn route(&mut self, attempt: &Attempt) -> Result<(), Fault> {
+        let (asker, view) = (attempt.asker, self.view);
+        let mut request = Request::survey(attempt.original, &view.config.node.host)?;
+        if view.is_draining {
+            return Err(self.shed("drain", result::TOO_BUSY, "the gateway is stopping"));
+        }
+        if !asker.load().within_rate(self.now.0, request.urgency) {
+            return Err(self.shed("rate", result::TOO_BUSY, "this peer is over its rate limit"));
+        }
+        asker.load().charge(self.now.0);
+        decide::screen(&asker.settings.load().screen, &request)?;
+        let edited = self.inbound(asker, &attempt.original);
+        if let Some(edited) = &edited {
+            request = Request::survey(Message::known(edited), &view.config.node.host)?;
+        }
+        match self.decide(attempt, &request)? {
+            Decision::Relay(destination) => {
+                self.relay(attempt, &request, destination).map_err(|obstacle| self.fault_of(obstacle))?
+            }
+            Decision::Redirect(pool) => match &view.pool(pool).1.redirect[..] {
+                [] => return Err(self.fault_of(Obstacle::Unreachable)),
+                avps => {
+                    self.router.metrics.redirects.user.inc();
+                    self.reply(asker, &attempt.original, &Reply::Redirect(avps));
+                }
+            },
+            Decision::UserUnknown => {
+                self.router.metrics.unknown_users.user.inc();
+                self.reply(asker, &attempt.original, &Reply::UserUnknown);
+            }
+        }
+        Ok(())
+    }
+
+    /// A sound request as routing sees it, if that is not as it came: with names restored, and mediated.
+    #[inline]
+    pub(super) fn inbound(&self, asker: &Link, original: &Message) -> Option<Vec<u8>> {
+        let restored = self.restored(asker, original);
+        if self.view.config.mediations.is_empty() {
+            return restored;
+        }
+        let request = restored.as_deref().map_or(*original, Message::known);
+        mediate::edit_request(&self.view.config, &request, &asker.identity.host).or(restored)
+    }
+
+    #[inline]
+    fn restored(&self, from: &Link, message: &Message) -> Option<Vec<u8>> {
+        (!from.settings.load().hide.is_empty())
+            .then(|| self.view.masks.restore(message, &self.view.config.node))
+    }
+
+    #[inline]
+    pub(super) fn decide(&self, attempt: &Attempt, request: &Request) -> Result<Decision<'a>, Fault> {
+        let bound = self
+            .session_of(&attempt.original)
+            .and_then(|session| self.router.sessions.lock().server_of(session));
+        let from = &attempt.asker.identity.host;
+        decide::decide(self.view, request, from, bound.as_ref(), &attempt.tried, &mut Reasons::default())
+    }
+
+    #[inline]
+    fn session_of(&self, original: &Message) -> Option<u128> {
+        let session = Sessions::are_kept_for(original).then(|| original.find(id::SESSION_ID))??;
+        Some(sessions::digest(session.data, &self.view.table.shape.seed))
+    }
+
+    #[inline]
+    pub(super) fn relay(
+        &mut self,
+        attempt: &Attempt,
+        request: &Request,
+        to: Destination,
+    ) -> Result<(), Obstacle> {
+        let (pool, share) = match to {
+            Destination::Peer(link) => return self.offer(attempt, request, link, false),
+            Destination::Pool(pool, affinity) => (pool, share_of(affinity)),
+        };
+        let (settings, pool) = self.view.pool(pool);
+        let first = usize::from(pool.first_choices[share].ok_or(Obstacle::Unreachable)?);
+        let mut offer = |member: usize| match &pool.links[member] {
+            Some(link) => self.offer(attempt, request, link, settings.agents),
+            None => Err(Obstacle::Unreachable),
+        };
+        let Err(mut obstacle) = offer(first) else { return Ok(()) };
+        for member in shares::preference(&settings.members, &pool.strengths, share) {
+            // A realm that is overloaded gains nothing if its load moves between its hosts. Nor does a
+            // working member's excess go to one that is ejected.
+            let is_futile = obstacle == Obstacle::Abated(Scope::Realm)
+                || obstacle != Obstacle::Unreachable && pool.strengths[member] == Some(0);
+            if member != first && !is_futile {
+                let Err(next) = offer(member) else { return Ok(()) };
+                obstacle = obstacle.max(next);
+            }
+        }
+        Err(obstacle)
+    }
+
+    /// Sends the request to `link`, or to where that peer has said such requests should go.
+    #[inline]
+    fn offer(
+        &mut self,
+        attempt: &Attempt,
+        request: &Request,
+        link: &Arc<Link>,
+        is_agent: bool,
+    ) -> Result<(), Obstacle> {
+        if link.load().restricted.get() != 0 {
+            let hosts = link.redirects.lock().hosts_for(request, &self.view.table.shape.seed, self.now);
+            if self.send_to_any(attempt, request, &hosts) {
+                return Ok(());
+            }
+        }
+        self.send(attempt, request, link, is_agent)
+    }
+
+    pub(super) fn send_to_any(&mut self, attempt: &Attempt, request: &Request, hosts: &[Name]) -> bool {
+        let view = self.view;
+        hosts
+            .iter()
+            .filter_map(|host| view.usable_link(host))
+            .any(|link| self.send(attempt, request, link, false).is_ok())
+    }
+
+    fn send(
+        &mut self,
+        attempt: &Attempt,
+        request: &Request,
+        link: &Arc<Link>,
+        is_agent: bool,
+    ) -> Result<(), Obstacle> {
+        if !link.is_usable() || Arc::ptr_eq(link, attempt.asker) || attempt.tried.contains(link) {
+            return Err(Obstacle::Unreachable);
+        }
+        let (config, settings, load) = (&self.view.config, link.settings.load(), link.load());
+        let offered = settings.overload_control && !request.offers_overload_control;
+        if offered && load.restricted.get() != 0 {
+            let (host, realm) = match is_agent {
+                true => (request.host.map_or(&[][..], |host| host.data), request.realm_name()),
+                false => (link.identity.host.as_bytes(), link.identity.realm.as_bytes()),
+            };
+            if let Some(scope) = link.reports.lock().abates(request, host, realm, self.now) {
+                return Err(Obstacle::Abated(scope));
+            }
+        }
+        let outbox = &mut *link.outbox();
+        if outbox.is_closed {
+            return Err(Obstacle::Unreachable);
+        }
+        if !load.has_room(request.urgency) || outbox.bytes_held() >= config.limits.queue_bytes as usize {
+            return Err(Obstacle::Full);
+        }
+        let hop = Hop {
+            hop_by_hop: outbox.next_id(),
+            is_retry: attempt.is_retry,
+            from: &attempt.asker.identity.host,
+            to: (!is_agent).then_some(&link.identity),
+            offers_overload_control: offered,
+        };
+        let start = outbox.queue.len();
+        forward::request(&mut outbox.queue, request, &hop);
+        self.hide_from(link, &mut outbox.queue, start, None);
+        let open = Open {
+            asker: Some(attempt.asker.clone()),
+            request: outbox.copy_of(attempt.original.bytes()),
+            received: attempt.received,
+            sent: self.now,
+            tried: attempt.tried,
+            offered,
+            is_overdue: false,
+        };
+        outbox.insert(hop.hop_by_hop, open);
+        load.sent.fetch_add(1);
+        self.batch.schedule(link, outbox);
+        Ok(())
+    }
+
+    /// Masks the names that `link` must not see in the message that `queue` has from `start` on.
+    #[inline]
+    fn hide_from(&self, link: &Link, queue: &mut Vec<u8>, start: usize, request: Option<&Message>) {
+        let inner = &link.settings.load().hide;
+        if !inner.is_empty() {
+            let message = queue.split_off(start);
+            queue.extend(self.view.masks.hide(
+                &Message::known(&message),
+                inner,
+                &link.identity.host,
+                &self.view.config.node,
+                request,
+            ));
+        }
+    }
+
+    fn on_answer(&mut self, server: &Arc<Link>, answer: Message) {
+        let Some(open) = server.settle(&answer.header, std::mem::take(&mut self.batch.spent)) else {
+            return self.router.metrics.late_answers.inc();
+        };
+        if answer.check().is_err() {
+            return self.on_malformed_answer(server, open);
+        }
+        let mut bytes = self.restored(server, &answer).map_or(Cow::Borrowed(answer.bytes()), Cow::Owned);
+        if open.offered {
+            server.reports.lock().learn(&answer, self.now);
+            server.update_restriction(self.now);
+            bytes = forward::without_overload_control(&Message::known(&bytes)).into();
+        }
+        if let Some(asker) = &open.asker
+            && !self.recover(server, asker, &open, &Message::known(&bytes))
+        {
+            self.pass_answer(server, asker, &open.message(), &Message::known(&bytes));
+        }
+        self.batch.spent = open.request;
+    }
+
+    #[inline]
+    fn pass_answer(&mut self, server: &Link, asker: &Arc<Link>, original: &Message, answer: &Message) {
+        let config = &self.view.config;
+        if let Some(session) = self.session_of(original) {
+            let mut sessions = self.router.sessions.lock();
+            sessions.age(config, self.now);
+            if self.view.pools_of(&server.identity.host).next().is_some() {
+                sessions.on_answer(session, original, answer, &server.identity.host);
+            }
+        }
+        let mut edited = None;
+        if !config.mediations.is_empty() {
+            let restored = self.restored(asker, original);
+            let request = restored.as_deref().map_or(*original, Message::known);
+            edited = mediate::edit_answer(config, &request, &asker.identity.host, answer);
+        }
+        let answer = edited.as_deref().map_or(*answer, Message::known);
+        self.batch.answers += 1;
+        self.answer(asker, original, |queue| forward::answer(queue, &answer, original.header.hop_by_hop));
+    }
+
+    #[inline]
+    fn answer(&mut self, asker: &Arc<Link>, original: &Message, write: impl FnOnce(&mut Vec<u8>)) {
+        let outbox = &mut *asker.outbox();
+        let limit = self.view.config.limits.queue_bytes as usize;
+        if !outbox.is_closed && !outbox.has_overflowed {
+            let start = outbox.queue.len();
+            write(&mut outbox.queue);
+            self.hide_from(asker, &mut outbox.queue, start, Some(original));
+            outbox.answer_bytes += outbox.queue.len() - start;
+            // The link is then closed, so its connection has to hear of it.
+            outbox.has_overflowed =
+                outbox.answer_bytes > limit + self.view.config.limits.message_bytes as usize;
+            outbox.is_scheduled &= !outbox.has_overflowed;
+            self.batch.schedule(asker, outbox);
+        }
+    }
+
+    fn reply(&mut self, asker: &Arc<Link>, original: &Message, reply: &Reply) {
+        let origin = &self.view.origin;
+        self.answer(asker, original, |queue| reply::write(queue, original, reply, origin));
+    }
+
+    #[cold]
+    pub(super) fn refuse(&mut self, asker: &Arc<Link>, original: &Message, fault: &Fault) {
+        self.router.metrics.own_answers.with_label_values(&[fault.result.to_string()]).inc();
+        self.reply(asker, original, &Reply::Refusal(fault));
+    }
+
+    fn fault_of(&self, obstacle: Obstacle) -> Fault {
+        match obstacle {
+            Obstacle::Unreachable => Fault::new(result::UNABLE_TO_DELIVER, "no server for the request is up"),
+            Obstacle::Full => self.shed("open", result::TOO_BUSY, "the servers have too many open requests"),
+            // Another path would lead to the same server, so this is no protocol error (RFC 7683 8).
+            Obstacle::Abated(_) => {
+                self.shed("doic", result::UNABLE_TO_COMPLY, "the server has reported overload")
+            }
+        }
+    }
+
+    fn shed(&self, label: &str, result: u32, reason: &'static str) -> Fault {
+        self.router.metrics.shed.with_label_values(&[label]).inc();
+        Fault::new(result, reason)
+    }
+}
