@@ -17,6 +17,9 @@ pub struct Control {
     pub cookie: Word64,
     /// Nonzero if a TC program on the interfaces takes kicks. Else they go through userspace.
     pub has_tc: Word32,
+    /// Nonzero if XDP is generic on some interface. There the kernel misplaces a packet's tail pointer
+    /// when the frame's end moves, and a socket behind a veth then joins segments with garbage between.
+    pub is_generic: Word32,
     /// Nonzero while userspace is not watching for ACKs that are due.
     pub dozing: Word32,
 }

@@ -169,10 +169,10 @@ impl Frame {
 
     /// On veth a frame often has no room at its end, and then grows at its start.
     #[inline(always)]
-    pub fn resize(self, len: u32) -> bool {
+    pub fn resize(self, len: u32, may_move_end: bool) -> bool {
         let growth = len.wrapping_sub(self.len()) as i32;
         unsafe {
-            helper::bpf_xdp_adjust_tail(self.0, growth) == 0
+            may_move_end && helper::bpf_xdp_adjust_tail(self.0, growth) == 0
                 || helper::bpf_xdp_adjust_head(self.0, growth.wrapping_neg()) == 0
         }
     }

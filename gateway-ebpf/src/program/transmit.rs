@@ -117,13 +117,15 @@ fn send_in_place(frame: Frame, lane: &Lane, conn: &Conn) -> Option<u32> {
         len if len & HAS_MORE != 0 => None,
         len => {
             let frame_len = frame::headers_len(conn).wrapping_add(len);
-            frame.resize(frame_len).then(|| {
-                frame::build_segment(lane, conn, len);
-                frame.store(lane, frame_len);
-                // Not XDP_TX: drivers flush redirects before they pass frames up, so this one cannot be
-                // overtaken by those of a later kick.
-                frame.redirect(conn.path.ifindex.get())
-            })
+            frame
+                .resize(frame_len, maps::control().is_some_and(|control| control.is_generic.get() == 0))
+                .then(|| {
+                    frame::build_segment(lane, conn, len);
+                    frame.store(lane, frame_len);
+                    // Not XDP_TX: drivers flush redirects before they pass frames up, so this one cannot be
+                    // overtaken by those of a later kick.
+                    frame.redirect(conn.path.ifindex.get())
+                })
         }
     };
     conn.send_lock.release();

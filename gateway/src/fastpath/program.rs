@@ -135,6 +135,7 @@ impl Program {
         };
         let mode =
             mode.map_err(step(format!("attach XDP to {interface} (does it have another XDP program?)")))?;
+        self.control[0].is_generic.fetch_or((mode == "generic").into());
         info!(interface, mode, fan_out = if has_tc { "tc" } else { "userspace" }, "XDP is attached");
         Ok(())
     }

@@ -35,10 +35,9 @@ impl Slot {
         let mut in_flight = vec![0; distance(snd_una, tcb.snd_end.get()) as usize];
         conn.ring.read(conn.ring_offset(snd_una), &mut in_flight);
         let snd_wnd = distance(snd_una, tcb.snd_edge.get());
-        // A new socket has no round-trip time, and would wait a second before it retransmits. So after a
-        // loss a short flight is sent again as if it were new.
-        let is_lost = matches!(reason, Release::Hole | Release::Timeout);
-        let resends = is_lost && tcb.in_flight() <= snd_wnd.min(FIRST_FLIGHT * tcb.mss.get());
+        // A new socket has no round-trip time, and would wait three seconds before it retransmits. So a
+        // short flight is sent again as if it were new, which mends a loss and measures the path.
+        let resends = tcb.in_flight() <= snd_wnd.min(FIRST_FLIGHT * tcb.mss.get());
         let mut unsent = in_flight.split_off(if resends { 0 } else { tcb.in_flight() as usize });
         let state = State {
             options: self.notes.lock().options,

@@ -17,6 +17,9 @@ const WINDOW: Duration = Duration::from_millis(200);
 /// With fewer open requests than this a peer is not taken to be saturated, and no cap is lower.
 const LEAST_CAP: u32 = 32;
 
+/// So many busy windows in a row are more than a burst or a hiccup.
+const SATURATED: u8 = 2;
+
 #[derive(Default)]
 pub struct Health {
     /// Since the last tick: requests that were settled without a good answer.
@@ -37,7 +40,8 @@ pub struct Health {
     window_had_slack: bool,
     /// Answers a second. It rises at once and falls slowly, so that a pause does not shrink the cap.
     rate: f64,
-    is_saturated: bool,
+    /// How many in a row had answers and yet a backlog.
+    busy_windows: u8,
 }
 
 /// The link's counters at a tick.
@@ -73,6 +77,9 @@ impl Health {
     }
 
     pub fn tick(&mut self, reading: Reading, timers: &Timers, now: Time) -> Tick {
+        if self.working_at == Time::default() {
+            (self.working_at, self.window_start) = (now, now);
+        }
         let newly_sent = reading.sent.wrapping_sub(std::mem::replace(&mut self.sent_at_tick, reading.sent));
         let settled =
             reading.settled.wrapping_sub(std::mem::replace(&mut self.settled_at_tick, reading.settled));
@@ -84,7 +91,7 @@ impl Health {
         if successes != 0 {
             self.failures = 0;
         }
-        if successes != 0 || open == 0 && self.failures == 0 || self.working_at == Time::default() {
+        if successes != 0 || open == 0 && self.failures == 0 {
             self.working_at = now;
         }
         self.is_silent = now - self.working_at >= timers.attempt / 2;
@@ -118,9 +125,12 @@ impl Health {
         // Silence says nothing of the rate. If it lasts, the peer is ejected.
         if self.window_answers != 0 {
             self.rate = (f64::from(self.window_answers) / elapsed.as_secs_f64()).max(self.rate * 0.75);
-            self.is_saturated = true;
         }
-        self.is_saturated &= !self.window_had_slack;
+        self.busy_windows = match self.window_answers {
+            _ if self.window_had_slack => 0,
+            0 if self.busy_windows < SATURATED => 0,
+            _ => SATURATED.min(self.busy_windows + 1),
+        };
         (self.window_start, self.window_answers, self.window_had_slack) = (now, 0, false);
     }
 
@@ -129,6 +139,6 @@ impl Health {
     pub fn cap(&self, configured: u32, timers: &Timers) -> u32 {
         let patience = timers.attempt.min(timers.request / 2);
         let bearable = (self.rate * patience.as_secs_f64()) as u32;
-        if self.is_saturated { bearable.max(LEAST_CAP).min(configured) } else { configured }
+        if self.busy_windows == SATURATED { bearable.max(LEAST_CAP).min(configured) } else { configured }
     }
 }

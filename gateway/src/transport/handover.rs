@@ -53,6 +53,8 @@ pub struct Handover {
     /// What XDP had queued and the new socket has not taken yet.
     unsent: Vec<u8>,
     received: u32,
+    /// Once it has been, a refusal is only bad luck.
+    was_adopted: bool,
     /// The last refusal that the operator was told of.
     reported: Option<Refusal>,
 }
@@ -70,6 +72,7 @@ impl Handover {
             backoff: Backoff::default(),
             is_closing: false,
             unsent: Vec::new(),
+            was_adopted: false,
             reported: None,
         }
     }
@@ -150,7 +153,7 @@ impl Handover {
             Phase::Shadowed { .. } => match self.slot.adopt(socket.get_ref(), inbox, is_writing) {
                 Ok(()) => {
                     debug!(remote = %self.remote, "XDP has adopted the connection");
-                    self.since = Instant::now();
+                    (self.since, self.was_adopted) = (Instant::now(), true);
                     self.enter(Phase::Settling, SETTLING);
                 }
                 Err(refusal) => self.on_refusal(refusal),
@@ -183,14 +186,14 @@ impl Handover {
             Refusal::Options => Some("it uses ECN or timestamps in microseconds"),
             Refusal::Unsettled | Refusal::Full | Refusal::System => None,
         };
-        if let Some(advice) = advice.filter(|_| self.reported != Some(refusal)) {
+        if let Some(advice) = advice.filter(|_| !self.was_adopted && self.reported != Some(refusal)) {
             warn!(remote = %self.remote, reason = refusal.label(), "the connection stays with the kernel: {advice}");
             self.reported = Some(refusal);
         }
         match refusal {
             Refusal::Options => self.phase = Phase::Done,
             // A busy connection is calm only at moments, and asking costs little.
-            Refusal::Unsettled => self.rest(STABLE / 4),
+            _ if self.was_adopted || refusal == Refusal::Unsettled => self.rest(STABLE / 4),
             _ => self.rest(LATEST),
         }
     }

@@ -54,9 +54,18 @@ impl Fault {
 
     /// Failed-AVP holds the AVP's header and zeroes of the least length for its type (RFC 6733 7.5).
     fn with_example(id: id::Id, flags: u8, result: u32, reason: &'static str) -> Self {
-        let len = dictionary::by_id(id).map_or(0, |known| known.kind.example_len());
+        let zeroes = |id| &[0; 8][..dictionary::by_id(id).map_or(0, |known| known.kind.example_len())];
+        let member = match id {
+            id::SUBSCRIPTION_ID => Some(id::SUBSCRIPTION_ID_TYPE),
+            id::USER_IDENTITY => Some(id::PUBLIC_IDENTITY),
+            _ => None,
+        };
         let mut failed = Vec::new();
-        Builder::avps(&mut failed).flagged(id, flags, &[0; 8][..len]);
+        match member {
+            Some(member) => Builder::avps(&mut failed)
+                .flagged_group(id, flags, |group| _ = group.put(member, zeroes(member))),
+            None => Builder::avps(&mut failed).flagged(id, flags, zeroes(id)),
+        };
         Self { result, reason, failed: failed.into() }
     }
 }
