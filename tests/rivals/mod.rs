@@ -12,6 +12,7 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use dgw::config::Transport;
+use dgw::lab::load::{Generator, Pace, Plan, Progress};
 use dgw::lab::{Namespace, Peer};
 use dgw::wire::{command, id};
 
@@ -57,7 +58,7 @@ impl Rival {
     }
 }
 
-/// Version 1.2 has no settings for its routing threads, its queues or Nagle's algorithm.
+/// Version 1.2 has no settings for its routing threads or its queues. It sets TCP_NODELAY by itself.
 fn fast_free_diameter(listen: SocketAddr, hss: &[(&str, SocketAddr)]) -> Relay {
     let relay = FreeDiameter::new("dra", listen)
         // It would log each message that it cannot decode in full.
@@ -86,7 +87,20 @@ pub fn wait_for_answers<'a>(relay: SocketAddr, servers: impl IntoIterator<Item =
         peer.take_leave();
         Ok(silent.is_empty())
     };
-    // freeDiameter turns a name away for a while after it has left.
+    // A new name each time, as one whose link broke must first answer watchdogs (RFC 3539 3.4.1).
     let mut names = (0..).map(|number| format!("probe{number}"));
     wait_until("the relay relays", || probe(&names.next().unwrap()).unwrap_or(false));
+}
+
+/// Returns once each of the generator's peers has had an answer. OTP drops a request that follows its CEA
+/// too closely.
+pub fn warm_up(generator: &mut Generator, plan: &Plan) {
+    let one_each = Plan {
+        pace: Pace::Open(1),
+        requests: plan.peers.into(),
+        duration: Duration::MAX,
+        patience: Duration::from_millis(500),
+        ..plan.clone()
+    };
+    wait_until("each peer is served", || generator.run(&one_each, &Progress::default()).unwrap().lost == 0);
 }
