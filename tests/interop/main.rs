@@ -5,4 +5,13 @@ mod rivals;
 #[path = "../support/mod.rs"]
 mod support;
 
+mod network;
+mod tap;
+
+mod captures;
+mod dictionary;
+mod free_diameter;
+mod kamailio;
+mod otp;
 mod relays;
+mod tshark;

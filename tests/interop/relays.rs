@@ -4,8 +4,8 @@ use dgw::lab::Cable;
 use dgw::lab::load::{Pace, Plan, Progress};
 use dgw::wire::result;
 
-use crate::rivals::Rival;
 use crate::rivals::process::has_program;
+use crate::rivals::{Rival, warm_up};
 use crate::support::rig::Rig;
 use crate::support::{has_root, host};
 
@@ -19,7 +19,9 @@ fn spreads_requests(rival: Rival) {
     let _relay = rival.start(Some(&rig.home), rig.address(), &servers);
 
     let plan = Plan { peers: 64, pace: Pace::Open(4), requests: 2000, ..Plan::default() };
-    let report = rig.generator(&plan).run(&plan, &Progress::default()).unwrap();
+    let mut generator = rig.generator(&plan);
+    warm_up(&mut generator, &plan);
+    let report = generator.run(&plan, &Progress::default()).unwrap();
     assert!(report.is_clean() && report.with_result(result::SUCCESS) == plan.requests, "{report}");
     assert!(east.requests().min(west.requests()) > plan.requests / 4);
 }
