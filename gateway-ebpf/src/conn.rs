@@ -96,6 +96,13 @@ pub struct Inbound {
     pub head: Word32,
     /// Nonzero if userspace was told to look and has not yet.
     pub bell: Word32,
+    /// Running counts, by which userspace tells whether a socket would be cheaper: segments with data,
+    /// and the requests and answers that XDP dealt with.
+    pub segments: Word32,
+    pub requests: Word32,
+    pub answers: Word32,
+    /// Messages that went to userspace, but for those that were only too long or came at a bad moment.
+    pub deferred: Word32,
 }
 
 /// The stream no longer divides into messages.
@@ -170,6 +177,9 @@ pub struct Conn {
     /// Nonzero while userspace has more to write. XDP then adds nothing, since the ring may end in the
     /// middle of a message.
     pub writing: Word32,
+    /// The end of the last segment that went through TC, and so through the interface's queue. Until it is
+    /// acknowledged, a frame straight from XDP could overtake it.
+    pub queued_until: Word32,
     pub tcb: Tcb,
     pub inbound: Inbound,
     pub path: Path,

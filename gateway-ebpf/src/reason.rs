@@ -61,8 +61,10 @@ reasons! {
         Unusual = "unusual",
         /// The peer sent more than the window that XDP offers.
         Overrun = "overrun",
-        /// So much passes through userspace that a socket is cheaper.
-        Bulk = "bulk",
+        /// The peer sends requests in full segments. A socket takes those in larger gulps, and is cheaper.
+        Pipelined = "pipelined",
+        /// Most of its messages go to userspace anyway.
+        Deferred = "deferred",
         /// `[fast_path] handover_every` is set.
         Forced = "forced",
     }

@@ -63,6 +63,8 @@ pub enum Verdict {
 pub struct Tcb {
     // Written under the connection's receive lock.
     pub rcv_nxt: Word32,
+    /// How many segments came since all was acknowledged.
+    pub rcv_segments: Word32,
     pub snd_una: Word32,
     /// The right edge of the peer's window.
     pub snd_edge: Word32,
@@ -172,11 +174,14 @@ impl Tcb {
         acked != 0
     }
 
-    /// Takes `len` bytes in order. As in RFC 9293 3.8.6.3, two full segments are acknowledged at once.
+    /// Takes `len` bytes in order. Two full segments are acknowledged at once (RFC 9293 3.8.6.3), and so are
+    /// three of any size: a peer counts its congestion window in segments, and may have room for just four.
     #[inline(always)]
     pub fn take_data(&self, len: u32) {
+        let segments = if self.unacknowledged() == 0 { 1 } else { self.rcv_segments.get().wrapping_add(1) };
+        self.rcv_segments.set(segments);
         self.rcv_nxt.advance(len);
-        if self.unacknowledged() >= self.mss.get().wrapping_mul(2) {
+        if segments >= 3 || self.unacknowledged() >= self.mss.get().wrapping_mul(2) {
             self.ack_now.set(1);
         }
     }
@@ -274,6 +279,14 @@ mod tests {
         assert_eq!(tcb.sendable(), 4500, "the peer's window");
         tcb.snd_nxt.advance(4000);
         assert_eq!(tcb.sendable(), 0, "not half a segment while an ACK is due");
+    }
+
+    #[test]
+    fn the_third_small_segment_or_the_second_full_one_is_acknowledged_at_once() {
+        for (len, expected) in [(100, [0, 0, 1]), (1000, [0, 1, 1])] {
+            let tcb = with_1000_bytes_in_flight();
+            assert_eq!([(); 3].map(|()| (tcb.take_data(len), tcb.ack_now.get()).1), expected);
+        }
     }
 
     #[test]

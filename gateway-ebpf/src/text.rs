@@ -73,9 +73,10 @@ impl Text for &[u8] {
     #[inline]
     fn word(self, at: u32) -> u64 {
         let rest = self.get(at as usize..).unwrap_or_default();
-        match rest.first_chunk() {
-            Some(word) => u64::from_le_bytes(*word),
-            None => rest.iter().rfold(0, |word, &byte| word << 8 | u64::from(byte)),
+        match (rest.first_chunk(), self.last_chunk()) {
+            (Some(word), _) => u64::from_le_bytes(*word),
+            (None, Some(last)) => u64::from_le_bytes(*last).unbounded_shr(64 - 8 * rest.len() as u32),
+            (None, None) => rest.iter().rfold(0, |word, &byte| word << 8 | u64::from(byte)),
         }
     }
 }

@@ -219,6 +219,7 @@ fn errors_for_cx_and_gx_are_decoded() {
         ]);
     }
     cases.extend(spoiled(&ccr(&mut client, ALICE)));
+    cases.push((result::MISSING_AVP, without(&ccr(&mut client, ALICE), id::SUBSCRIPTION_ID)));
     cases.push((result::USER_UNKNOWN, ccr(&mut client, NOBODY)));
     assert_messages_decoded(&answers(&mut client, cases));
 }

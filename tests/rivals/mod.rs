@@ -8,7 +8,7 @@ pub mod process;
 
 use std::collections::HashSet;
 use std::io;
-use std::net::SocketAddr;
+use std::net::{SocketAddr, TcpStream};
 use std::time::Duration;
 
 use dgw::config::Transport;
@@ -78,11 +78,12 @@ fn fast_free_diameter(listen: SocketAddr, hss: &[(&str, SocketAddr)]) -> Relay {
 pub fn wait_for_answers<'a>(relay: SocketAddr, servers: impl IntoIterator<Item = &'a str>) {
     let mut silent: HashSet<_> = servers.into_iter().collect();
     let mut probe = |name: &str| -> io::Result<bool> {
-        let mut peer = Peer::connect(relay, &host(name))?;
+        let mut peer = Peer::on_tcp(TcpStream::connect(relay)?, &host(name))?;
+        peer.stream.set_read_timeout(Some(Duration::from_millis(500)))?;
+        peer.greet()?;
         // A relay may drop a request while its links are coming up.
-        peer.stream.set_read_timeout(Some(Duration::from_secs(1)))?;
-        for _ in 0..8 {
-            silent.remove(text_of(&peer.ask(command::LOCATION_INFO, ALICE)?, id::ORIGIN_HOST));
+        for answer in (0..8).filter_map(|_| peer.ask(command::LOCATION_INFO, ALICE).ok()) {
+            silent.remove(text_of(&answer, id::ORIGIN_HOST));
         }
         peer.take_leave();
         Ok(silent.is_empty())

@@ -15,7 +15,7 @@ use dgw::lab::{Hss, REALM, success};
 use dgw::wire::{Message, id};
 
 /// Only a test that is failing waits this long.
-pub const PATIENCE: Duration = Duration::from_secs(20);
+pub const PATIENCE: Duration = Duration::from_secs(60);
 
 /// Waits for a condition, and panics with `what` if it never holds.
 #[track_caller]

@@ -9,7 +9,7 @@ use rtnetlink::{LinkUnspec, LinkVlan};
 
 use crate::support::gateway::Gateway;
 use crate::support::rig::{Rig, wait_for_xdp};
-use crate::support::{ALICE, BOB, has_root, host, locations, text_of};
+use crate::support::{ALICE, BOB, has_root, host, locations, text_of, wait_until};
 use crate::wire::{Impairment, Wire};
 use crate::{USERS, east_and_west, plan, run_cleanly, scaled};
 
@@ -25,8 +25,10 @@ pub fn hss_with_profile(rig: &Rig, name: &str, len: usize) -> Hss {
 /// Shallow and deep traffic, with answers of several segments, is nearly all handled in XDP.
 fn carries_traffic(rig: &Rig, settings: &str) -> Gateway {
     let (east, west) = (hss_with_profile(rig, "east", 3000), hss_with_profile(rig, "west", 100));
-    let gateway = rig
-        .start(&(rig.fast_path() + settings + &east_and_west(east.address, west.address)), &locations(USERS));
+    let gateway = rig.start(
+        &(rig.fast_path() + "keep_all = true\n" + settings + &east_and_west(east.address, west.address)),
+        &locations(USERS),
+    );
     let shallow = plan(4, 4000);
     let mut generator = rig.generator(&shallow);
     wait_for_xdp(&gateway, 6);
@@ -75,6 +77,7 @@ as_root! {
     an_mss_smaller_than_a_message: small_mss();
     #[ignore = "needs a kernel with 802.1Q; `cargo xtask vm` runs it"]
     vlan_tags: vlan();
+    a_deep_pipeline_goes_to_a_socket_and_comes_back_when_it_ends: pipeline();
     a_long_answer_causes_no_release: long_answer();
     a_next_hop_whose_mac_changes_is_followed: new_mac();
 }
@@ -105,6 +108,27 @@ fn vlan() {
         }
     });
     carries_traffic(&rig, "");
+}
+
+fn pipeline() {
+    let rig = Rig::new(Cable::default());
+    let (east, west) = (rig.hss("east"), rig.hss("west"));
+    let gateway =
+        rig.start(&(rig.fast_path() + &east_and_west(east.address, west.address)), &locations(USERS));
+    let deep = Plan { pace: Pace::Open(100), ..plan(1, 100_000) };
+    let mut generator = rig.generator(&deep);
+    wait_for_xdp(&gateway, 3);
+    wait_until("all three are with the kernel", || {
+        run_cleanly(&mut generator, &deep, &gateway);
+        ["pipelined", "deferred"]
+            .iter()
+            .all(|reason| gateway.metric(&format!("dgw_fast_path_releases_total {reason}")) > 0)
+    });
+    wait_until("XDP has all requests again", || {
+        let before = gateway.metric("dgw_requests_total user");
+        run_cleanly(&mut generator, &plan(1, 1000), &gateway);
+        gateway.metric("dgw_requests_total user") == before
+    });
 }
 
 fn long_answer() {

@@ -72,7 +72,8 @@ fn survives(case: Case) {
         hss_with_profile(&rig, "west", case.profile_len),
     );
     let forced = if case.forces_handovers { "handover_every = '2ms'\n" } else { "" };
-    let config = rig.fast_path() + forced + PATIENT + &east_and_west(east.address, west.address);
+    let config =
+        rig.fast_path() + "keep_all = true\n" + forced + PATIENT + &east_and_west(east.address, west.address);
     let gateway = rig.start(&config, &locations(USERS));
     let plan = Plan {
         pace: Pace::Open(case.open),

@@ -39,6 +39,7 @@ global! {
             return defer(Deferral::NotPending);
         }
         server.load.settled.fetch_add(1);
+        server.inbound.answers.advance(1);
         lane.counters.answers.advance(1);
         Buffer(lane).set_be32(answer.at + Header::HOP_BY_HOP_AT, hop_by_hop);
         transmit::append_and_close(lane, asker, answer.at, answer.len)

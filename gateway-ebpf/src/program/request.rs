@@ -30,6 +30,7 @@ pub(crate) use or_defer;
 pub fn route(lane: &Lane, asker: &Conn) -> u32 {
     attempt!(admit(lane, asker));
     attempt!(decide(lane, asker));
+    asker.inbound.requests.advance(1);
     asker.load.charge(lane.scratch.now.get());
     DONE
 }

@@ -38,6 +38,7 @@ global! {
         Buffer(lane).take_from_carry(carried, conn);
         scratch.cursor.set(carried.at);
         scratch.end.set(at.wrapping_add(len));
+        inbound.segments.advance(1);
         let tail = inbound.tail.get();
         for _ in 0..=(MAX_FRAME + MAX_MESSAGE) / HEADER_LEN + 2 {
             if next_message(lane, conn) == 0 {
@@ -95,6 +96,9 @@ global! {
         }
         if let Some(count) = lane.counters.deferred.get(below::<16>(outcome - 1)) {
             count.advance(1);
+        }
+        if outcome != defer(Deferral::Size) && outcome != defer(Deferral::Reload) {
+            conn.inbound.deferred.advance(1);
         }
         conn.inbound.owed.set(owed);
         pay_inbox(lane, conn)

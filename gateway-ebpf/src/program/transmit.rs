@@ -114,7 +114,7 @@ fn send_in_place(frame: Frame, lane: &Lane, conn: &Conn) -> Option<u32> {
     (lane.scratch.segment.frame_len.get() <= ONE_BUFFER && acquire(&conn.send_lock) != 0).then_some(())?;
     let verdict = match next_payload(conn) {
         NOTHING => Some(XDP_DROP),
-        len if len & HAS_MORE != 0 => None,
+        len if len & HAS_MORE != 0 || len != 0 && may_overtake(conn) => None,
         len => {
             let frame_len = frame::headers_len(conn).wrapping_add(len);
             frame
@@ -130,6 +130,11 @@ fn send_in_place(frame: Frame, lane: &Lane, conn: &Conn) -> Option<u32> {
     };
     conn.send_lock.release();
     verdict
+}
+
+#[inline(always)]
+fn may_overtake(conn: &Conn) -> bool {
+    conn.queued_until.get().wrapping_sub(conn.tcb.snd_una.get()).wrapping_sub(1) < conn.tcb.in_flight()
 }
 
 const NOTHING: u32 = u32::MAX;
@@ -195,6 +200,7 @@ global! {
             let frame_len = frame::headers_len(conn).wrapping_add(len & !HAS_MORE);
             if len != NOTHING {
                 frame::build_segment(lane, conn, len & !HAS_MORE);
+                conn.queued_until.set(conn.tcb.snd_nxt.get());
             }
             conn.send_lock.release();
             if len != NOTHING {

@@ -17,6 +17,7 @@ use super::wire::{Port, SharedWire, Wire};
 use super::{Agent, worker};
 use crate::config::{self, Name, Transport};
 use crate::inbox::Inbox;
+use crate::locate::Table;
 use crate::peer::{Admission, Cause, End, Event, Identity, Local, Session};
 use crate::route::Link;
 use crate::time::Time;
@@ -25,6 +26,10 @@ use crate::wire::{Fault, Message, command, result};
 
 /// A CER or CEA is no longer than this, so a stranger can make us hold little.
 const MAX_GREETING: usize = 16 << 10;
+/// After so many bytes a connection that always has more lets the others, and the writing, have a turn.
+const TURN: usize = 32 << 10;
+/// A read this long holds enough messages to be worth a look ahead.
+const PIPELINE: usize = 2 << 10;
 /// How often a connection asks again whether it may become its peer's link.
 const RECHECK: Duration = Duration::from_millis(20);
 /// How long a peer's old link has to turn out dead when that peer connects again.
@@ -84,7 +89,7 @@ struct Connection {
 }
 
 enum Wake {
-    Read(io::Result<bool>),
+    Read(io::Result<()>),
     Command(Command),
     Timer,
 }
@@ -178,7 +183,7 @@ impl Connection {
 
     async fn run(&mut self, mut commands: mpsc::UnboundedReceiver<Command>) -> End {
         let mut timer = std::pin::pin!(sleep(Duration::ZERO));
-        let mut armed_for = Time::default();
+        let (mut armed_for, mut taken) = (Time::default(), 0);
         let mut backlog_limit = self.agent.config().limits.queue_bytes as usize;
         loop {
             if let Some(end) = self.settle() {
@@ -207,9 +212,10 @@ impl Connection {
                 .map(Wake::Read)
             });
             match wake.await {
-                Wake::Read(Ok(has_more)) => {
-                    self.take_messages();
-                    if has_more {
+                Wake::Read(Ok(())) => {
+                    taken += self.take_messages();
+                    if taken >= TURN {
+                        taken = 0;
                         worker::flush();
                         tokio::task::yield_now().await;
                     }
@@ -227,14 +233,20 @@ impl Connection {
         }
     }
 
-    /// Deals with the whole messages in the inbox.
-    fn take_messages(&mut self) {
+    /// Deals with the whole messages in the inbox, and returns their length.
+    fn take_messages(&mut self) -> usize {
         let now = Time::now();
         let consumed = self.agent.work(now, |work| {
             let limit =
                 if self.link.is_some() { work.config().limits.message_bytes as usize } else { MAX_GREETING };
             let mut rest = self.inbox.bytes();
-            while !self.session.is_paused() {
+            for index in 0.. {
+                if self.session.is_paused() {
+                    break;
+                }
+                if index % Table::LOOK_AHEAD == 0 && rest.len() >= PIPELINE && self.link.is_some() {
+                    work.anticipate(rest);
+                }
                 let message = match Message::first(rest, limit) {
                     Ok(Some(message)) => message,
                     Ok(None) => break,
@@ -255,6 +267,7 @@ impl Connection {
             self.session.on_traffic(now);
             self.inbox.consume(consumed);
         }
+        consumed
     }
 
     fn on_timer(&mut self, now: Time) {

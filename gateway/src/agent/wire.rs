@@ -90,17 +90,17 @@ impl Wire {
         Ok(has_gained)
     }
 
-    /// Adds to `inbox`, and says whether more may be waiting. `backlog_limit` bounds the answers that
-    /// wait for the peer: well before it, its requests are no longer read.
+    /// Adds to `inbox`. `backlog_limit` bounds the answers that wait for the peer: well before it, its
+    /// requests are no longer read.
     pub fn poll_read(
         &mut self,
         cx: &mut Context,
         inbox: &mut Inbox,
         link: Option<&Link>,
         backlog_limit: usize,
-    ) -> Poll<io::Result<bool>> {
+    ) -> Poll<io::Result<()>> {
         if self.drive(cx, inbox, link)? {
-            return Poll::Ready(Ok(false));
+            return Poll::Ready(Ok(()));
         }
         let backlog = link.filter(|_| self.stream.is_blocked()).map_or(Some(0), Link::answer_backlog);
         // What the peer sent before the connection broke is still worth reading, so a failure comes last.

@@ -84,6 +84,8 @@ pub struct FastPath {
     pub fan_out: FanOut,
     #[serde(deserialize_with = "within::<1, MAX_CONNS, _>")]
     pub connections: u32,
+    /// Keeps even the connections that a socket would serve more cheaply.
+    pub keep_all: bool,
     /// Hands each connection back and forth this often, to test handovers.
     #[serde(deserialize_with = "some_period")]
     pub handover_every: Option<Duration>,
@@ -97,6 +99,7 @@ impl Default for FastPath {
             mode: Attach::Auto,
             fan_out: FanOut::Auto,
             connections: 256,
+            keep_all: false,
             handover_every: None,
         }
     }

@@ -154,6 +154,7 @@ impl Slot {
             (&tcb.hole, 0),
             (&tcb.ack_now, 0),
             (&conn.writing, 0),
+            (&conn.queued_until, snd_nxt),
             (&conn.inbound.head, 0),
             (&conn.inbound.tail, 0),
         ] {

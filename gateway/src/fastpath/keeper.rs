@@ -10,6 +10,7 @@ use gateway_ebpf::reason::Release;
 use tokio::time::{Instant, sleep};
 
 use super::FastPath;
+use super::worth::{self, Counts};
 use crate::sys;
 use crate::time::Time;
 
@@ -83,12 +84,28 @@ struct Watch {
     owed_after: Option<u32>,
     /// The oldest byte that waits to be sent or acknowledged, and since when.
     waiting: Option<(u32, Time)>,
+    /// The start of the present window, and the verdict on the last.
+    window: Option<(Time, Counts)>,
+    was_costly: bool,
+}
+
+impl Watch {
+    /// A reason to give the connection up, after two costly windows in a row.
+    fn cost(&mut self, conn: &Conn, now: Time) -> Option<Release> {
+        if self.window.is_some_and(|(since, _)| now - since < worth::WINDOW) {
+            return None;
+        }
+        let counts = Counts::of(conn);
+        let verdict = self.window.replace((now, counts)).and_then(|(_, start)| counts.verdict(&start));
+        let was_costly = std::mem::replace(&mut self.was_costly, verdict.is_some());
+        verdict.filter(|_| was_costly)
+    }
 }
 
 /// Returns whether the next round is wanted soon.
 fn round(fast: &FastPath, watches: &mut Vec<Watch>, now: Time) -> bool {
     let (conns, sender) = (fast.conns(), fast.sender());
-    let (mut is_needed, mut has_marked) = (false, false);
+    let (mut is_needed, mut has_marked, mut costly) = (false, false, Vec::new());
     watches.resize_with(conns.len(), Watch::default);
     for (conn, watch) in conns.iter().zip(watches) {
         let (handle, tcb) = (Handle(conn.handle.get()), &conn.tcb);
@@ -124,10 +141,15 @@ fn round(fast: &FastPath, watches: &mut Vec<Watch>, now: Time) -> bool {
             let rtt = slot.notes.lock().rtt;
             stall(conn, now - since, rtt).inspect(|&reason| slot.give_up(reason));
         }
+        if let Some(reason) = watch.cost(conn, now).filter(|_| !fast.settings.keep_all) {
+            costly.extend(fast.slot(handle).map(|slot| (slot, reason)));
+        }
     }
     if has_marked {
         sender.flush();
     }
+    drop(sender);
+    costly.into_iter().for_each(|(slot, reason)| slot.give_up_calmly(reason));
     is_needed
 }
 

@@ -12,6 +12,7 @@ mod repair;
 mod slot;
 #[cfg(test)]
 mod tests;
+pub mod worth;
 
 use std::collections::VecDeque;
 use std::net::SocketAddr;

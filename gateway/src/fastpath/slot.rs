@@ -10,7 +10,7 @@ use gateway_ebpf::conn::{self, Conn, Flow, Handle, Owner, RING_LEN};
 use gateway_ebpf::hash::Seed;
 use gateway_ebpf::load::Load;
 use gateway_ebpf::pending::{self, FREE, FROM_XDP, MAX_REQUEST};
-use gateway_ebpf::reason::Release;
+use gateway_ebpf::reason::{Deferral, Release};
 use parking_lot::Mutex;
 use tracing::warn;
 
@@ -208,6 +208,16 @@ impl Slot {
     /// A count of the bytes that XDP has received. It wraps.
     pub fn received(&self) -> u32 {
         self.conn().tcb.rcv_nxt.get()
+    }
+
+    /// A count of the messages that XDP could not relay because some connection was not its own.
+    pub fn missed_destinations(&self) -> u64 {
+        self.fast
+            .program
+            .lanes
+            .iter()
+            .map(|lane| lane.counters.deferred[Deferral::Destination as usize].get())
+            .sum()
     }
 
     /// Moves what XDP has left for userspace to `inbox`, and returns its length.

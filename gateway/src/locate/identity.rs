@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use gateway_ebpf::hash::{Key, mix};
 use gateway_ebpf::identity::{Parts, Role, Scheme};
 use gateway_ebpf::number::{self, Number, Space};
-use gateway_ebpf::table::Shape;
+use gateway_ebpf::table::{Entry, Shape};
 use gateway_ebpf::text::{self, MAX_LEN, Span};
 
 /// An identity as it stands in its AVP.
@@ -79,6 +79,11 @@ impl<'a> Identity<'a> {
     /// Decides which member of a pool serves the user.
     pub fn affinity(&self) -> u64 {
         self.number.map(|number| mix(number.0)).or(self.key.map(|key| key.affinity)).unwrap_or(0)
+    }
+
+    /// The key of the exact row that is looked for first.
+    pub fn first_key(&self) -> Option<Entry> {
+        self.key.as_ref().map(Entry::of_name).or(self.number.map(Entry::of_number))
     }
 
     pub fn scheme(&self) -> Scheme {

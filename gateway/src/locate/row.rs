@@ -63,8 +63,10 @@ impl Row {
         } else if identity.host().contains(&b'*') || identity.user().ends_with(b"*") {
             "only tel: and imsi: take a *; in a name write !.*!"
         } else {
-            let entry = identity.key.as_ref().map(Entry::of_name).or(identity.number.map(Entry::of_number));
-            return entry.map(Self::Exact).ok_or_else(|| format!("{text:?} is not an identity"));
+            return identity
+                .first_key()
+                .map(Self::Exact)
+                .ok_or_else(|| format!("{text:?} is not an identity"));
         };
         Err(format!("{text:?} is not an identity: {cause}"))
     }

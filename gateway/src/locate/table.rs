@@ -7,8 +7,8 @@ use gateway_ebpf::number::Number;
 use gateway_ebpf::table::{ENTRIES_PER_LINE, Entry, Line, PoolId, Shape};
 use memmap2::{Advice, MmapMut};
 
-use super::Identity;
 use super::wildcard::{self, Wildcard};
+use super::{Identity, Spelling};
 
 /// Zeroed memory for a table. The fast path supplies a BPF map, so that there is only one copy.
 pub trait Memory: Any + Send + Sync {
@@ -114,6 +114,27 @@ impl Table {
 
     pub fn bytes(&self) -> usize {
         size_of_val(self.memory.lines())
+    }
+
+    /// How many identities `prefetch` takes.
+    pub const LOOK_AHEAD: usize = 64;
+
+    /// Brings into the cache the lines where these identities are looked for first.
+    pub fn prefetch<'a>(&self, spellings: impl Iterator<Item = Spelling<'a>>) {
+        /// A smaller table stays in the cache by itself.
+        const LARGE: usize = 4 << 20;
+        if self.bytes() < LARGE {
+            return;
+        }
+        let mut homes = [0; Self::LOOK_AHEAD];
+        let keys = spellings.filter_map(|spelling| Identity::new(spelling, &self.shape)?.first_key());
+        let count = homes
+            .iter_mut()
+            .zip(keys.flat_map(|key| self.shape.probes(&key).next()))
+            .map(|(home, line)| *home = line)
+            .count();
+        let lines = self.memory.lines();
+        std::hint::black_box(homes[..count].iter().fold(0, |sum, &home| sum ^ lines[home as usize].id()));
     }
 
     /// An exact row, else the narrowest prefix or range, else a wildcard.

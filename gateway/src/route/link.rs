@@ -4,7 +4,7 @@ use std::any::Any;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 
-use arc_swap::ArcSwap;
+use arc_swap::{ArcSwap, Guard};
 use gateway_ebpf::load::Load;
 use gateway_ebpf::pending::FROM_XDP;
 use parking_lot::{Mutex, MutexGuard};
@@ -163,6 +163,7 @@ pub struct Link {
     serial: u32,
     port: Arc<dyn Port>,
     is_usable: AtomicBool,
+    is_special: AtomicBool,
     outbox: Mutex<Outbox>,
     pub(super) health: Mutex<Health>,
     pub(super) reports: Mutex<Reports>,
@@ -178,6 +179,7 @@ impl Link {
             serial: SERIAL.fetch_add(1, Relaxed),
             port,
             is_usable: AtomicBool::new(false),
+            is_special: AtomicBool::new(false),
             outbox: Mutex::new(Outbox { last_id: fastrand::u32(..), ..Outbox::default() }),
             health: Mutex::default(),
             reports: Mutex::default(),
@@ -193,7 +195,15 @@ impl Link {
         self.load().burst.set(interval * u64::from(burst));
         self.load().interval.set(interval);
         self.load().max_open.set(settings.max_open);
+        let is_special = settings.overload_control || !settings.hide.is_empty() || !settings.screen.is_open();
         self.settings.store(settings);
+        self.is_special.store(is_special, Relaxed);
+    }
+
+    /// Its settings, if they call for screening, hiding or overload control. Most links' do not.
+    #[inline]
+    pub(super) fn special(&self) -> Option<Guard<Arc<config::Peer>>> {
+        self.is_special.load(Relaxed).then(|| self.settings.load())
     }
 
     pub fn settings(&self) -> Arc<config::Peer> {

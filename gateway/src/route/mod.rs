@@ -19,6 +19,8 @@ mod shares;
 mod tests;
 mod view;
 mod work;
+#[cfg(test)]
+pub mod world;
 
 pub use decide::{Decision, Destination, Reasons, decide, screen};
 pub use link::{Detached, Link, Open, Port, Tried};

@@ -13,6 +13,7 @@ use super::reply::{self, Reply};
 use super::sessions::{self, Sessions};
 use super::{Link, Open, Request, Router, View, mediate, shares};
 use crate::config::{Config, Name};
+use crate::locate::Spelling;
 use crate::metrics::Metrics;
 use crate::time::Time;
 use crate::wire::{Fault, Message, id, result};
@@ -78,6 +79,18 @@ impl<'a> Work<'a> {
         &self.view.config
     }
 
+    /// Fetches the locations that the requests at the start of `stream` will need. Asked for together, the
+    /// cache misses overlap; one by one they would be a quarter of all the work.
+    pub fn anticipate(&self, mut stream: &[u8]) {
+        let next = || {
+            let message =
+                Message::first(stream, usize::MAX).ok()?.filter(|message| message.header.is_request())?;
+            stream = &stream[message.bytes().len()..];
+            Some(message.find(id::PUBLIC_IDENTITY).map(|avp| Spelling::Public(avp.data)))
+        };
+        self.view.table.prefetch(std::iter::from_fn(next).flatten());
+    }
+
     /// Takes any message of an open link but the link's own.
     #[inline]
     pub fn on_message(&mut self, link: &Arc<Link>, message: Message) {
@@ -107,7 +120,7 @@ impl<'a> Work<'a> {
             return Err(self.shed("rate", result::TOO_BUSY, "this peer is over its rate limit"));
         }
         asker.load().charge(self.now.0);
-        decide::screen(&asker.settings.load().screen, &request)?;
+        asker.special().map_or(Ok(()), |settings| decide::screen(&settings.screen, &request))?;
         let edited = self.inbound(asker, &attempt.original);
         if let Some(edited) = &edited {
             request = Request::survey(Message::known(edited), &view.config.node.host)?;
@@ -144,7 +157,8 @@ impl<'a> Work<'a> {
 
     #[inline]
     fn restored(&self, from: &Link, message: &Message) -> Option<Vec<u8>> {
-        (!from.settings.load().hide.is_empty())
+        from.special()
+            .is_some_and(|settings| !settings.hide.is_empty())
             .then(|| self.view.masks.restore(message, &self.view.config.node))
     }
 
@@ -230,8 +244,9 @@ impl<'a> Work<'a> {
         if !link.is_usable() || Arc::ptr_eq(link, attempt.asker) || attempt.tried.contains(link) {
             return Err(Obstacle::Unreachable);
         }
-        let (config, settings, load) = (&self.view.config, link.settings.load(), link.load());
-        let offered = settings.overload_control && !request.offers_overload_control;
+        let (config, load) = (&self.view.config, link.load());
+        let offered = link.special().is_some_and(|settings| settings.overload_control)
+            && !request.offers_overload_control;
         if offered && load.restricted.get() != 0 {
             let (host, realm) = match is_agent {
                 true => (request.host.map_or(&[][..], |host| host.data), request.realm_name()),
@@ -276,12 +291,11 @@ impl<'a> Work<'a> {
     /// Masks the names that `link` must not see in the message that `queue` has from `start` on.
     #[inline]
     fn hide_from(&self, link: &Link, queue: &mut Vec<u8>, start: usize, request: Option<&Message>) {
-        let inner = &link.settings.load().hide;
-        if !inner.is_empty() {
+        if let Some(settings) = link.special().filter(|settings| !settings.hide.is_empty()) {
             let message = queue.split_off(start);
             queue.extend(self.view.masks.hide(
                 &Message::known(&message),
-                inner,
+                &settings.hide,
                 &link.identity.host,
                 &self.view.config.node,
                 request,

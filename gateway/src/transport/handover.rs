@@ -13,6 +13,7 @@ use tracing::{debug, warn};
 
 use super::stream::{Registered, send};
 use crate::fastpath::Slot;
+use crate::fastpath::worth::{self, Reads};
 use crate::inbox::Inbox;
 use crate::sys;
 use crate::time::Backoff;
@@ -22,6 +23,8 @@ const SOONEST: Duration = Duration::from_millis(20);
 const LATEST: Duration = Duration::from_secs(5);
 /// A connection that XDP kept this long starts again from the shortest wait.
 const STABLE: Duration = Duration::from_secs(1);
+/// After this a connection whose messages all went to userspace is tried again, in case that has changed.
+const SECOND_CHANCE: Duration = Duration::from_secs(30);
 /// How long to wait for a segment to shadow. The first waits are much shorter.
 const SIGHTING: Duration = Duration::from_millis(600);
 /// A socket is not replaced so soon after adoption. A frame that XDP passed up just before could find
@@ -32,6 +35,8 @@ const SETTLING: Duration = Duration::from_millis(10);
 enum Phase {
     /// With the kernel, until the timer.
     Resting,
+    /// With the kernel, for as long as that is cheaper. With `Slot::missed_destinations` at the last look.
+    Cheaper(Release, u64),
     Shadowed {
         is_provoked: bool,
     },
@@ -53,6 +58,7 @@ pub struct Handover {
     /// What XDP had queued and the new socket has not taken yet.
     unsent: Vec<u8>,
     received: u32,
+    pub reads: Reads,
     /// Once it has been, a refusal is only bad luck.
     was_adopted: bool,
     /// The last refusal that the operator was told of.
@@ -72,6 +78,7 @@ impl Handover {
             backoff: Backoff::default(),
             is_closing: false,
             unsent: Vec::new(),
+            reads: Reads::default(),
             was_adopted: false,
             reported: None,
         }
@@ -139,6 +146,15 @@ impl Handover {
     fn on_timer(&mut self, socket: &mut Registered, inbox: &mut Inbox, is_writing: bool) {
         const FOREVER: Duration = Duration::from_secs(365 * 24 * 3600);
         match self.phase {
+            Phase::Cheaper(reason, missed) => {
+                let now_missed = self.slot.missed_destinations();
+                let is_due = reason == Release::Deferred && self.since.elapsed() >= SECOND_CHANCE;
+                if std::mem::take(&mut self.reads).bear_out(reason, now_missed != missed) && !is_due {
+                    self.enter(Phase::Cheaper(reason, now_missed), worth::WINDOW);
+                } else {
+                    self.rest(LATEST);
+                }
+            }
             Phase::Resting => {
                 self.slot.shadow();
                 self.since = Instant::now();
@@ -211,7 +227,12 @@ impl Handover {
         if self.since.elapsed() >= STABLE {
             self.backoff.reset();
         }
-        self.rest(LATEST);
+        if matches!(released.reason, Release::Pipelined | Release::Deferred) && !self.is_closing {
+            self.reads = Reads::default();
+            self.enter(Phase::Cheaper(released.reason, self.slot.missed_destinations()), worth::WINDOW);
+        } else {
+            self.rest(LATEST);
+        }
         Ok(())
     }
 }

@@ -109,11 +109,11 @@ impl Stream {
         handover.take_traffic()
     }
 
-    /// Adds to `inbox`, and says whether more may be waiting. The stream's end is `UnexpectedEof`.
-    pub fn poll_read(&mut self, cx: &mut Context, inbox: &mut Inbox) -> Poll<io::Result<bool>> {
+    /// Adds to `inbox`. The stream's end is `UnexpectedEof`.
+    pub fn poll_read(&mut self, cx: &mut Context, inbox: &mut Inbox) -> Poll<io::Result<()>> {
         match &mut self.kind {
             Kind::Tcp(Some(handover)) if handover.is_adopted() => {
-                return if handover.slot.read(inbox) == 0 { Poll::Pending } else { Poll::Ready(Ok(false)) };
+                return if handover.slot.read(inbox) == 0 { Poll::Pending } else { Poll::Ready(Ok(())) };
             }
             Kind::Tls(connection) => return tls::poll_read(connection, &self.socket, cx, inbox),
             _ => {}
@@ -121,10 +121,11 @@ impl Stream {
         loop {
             let mut guard = ready!(self.socket.poll_read_ready(cx))?;
             let Ok(len) = guard.try_io(|socket| socket.get_ref().read(inbox.room())) else { continue };
-            let is_full = match len? {
-                0 => return Poll::Ready(Err(ErrorKind::UnexpectedEof.into())),
-                len => inbox.fill(len),
-            };
+            let len = Some(len?).filter(|&len| len != 0).ok_or(ErrorKind::UnexpectedEof)?;
+            let is_full = inbox.fill(len);
+            if let Kind::Tcp(Some(handover)) = &mut self.kind {
+                handover.reads.add(len);
+            }
             match &mut self.kind {
                 // SCTP gives one message at a time.
                 Kind::Sctp(streams) => streams.on_read(inbox.bytes()),
@@ -132,7 +133,7 @@ impl Stream {
                 _ if !is_full => guard.clear_ready(),
                 _ => {}
             }
-            return Poll::Ready(Ok(is_full));
+            return Poll::Ready(Ok(()));
         }
     }
 

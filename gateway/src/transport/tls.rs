@@ -90,11 +90,14 @@ pub fn poll_read(
     socket: &Registered,
     cx: &mut Context,
     inbox: &mut Inbox,
-) -> Poll<io::Result<bool>> {
+) -> Poll<io::Result<()>> {
     loop {
         match connection.reader().read(inbox.room()) {
             Ok(0) => return Poll::Ready(Err(ErrorKind::UnexpectedEof.into())),
-            Ok(len) => return Poll::Ready(Ok(inbox.fill(len))),
+            Ok(len) => {
+                inbox.fill(len);
+                return Poll::Ready(Ok(()));
+            }
             Err(error) if error.kind() == ErrorKind::WouldBlock => {}
             Err(error) => return Poll::Ready(Err(error)),
         }
