@@ -2,7 +2,9 @@
 
 mod apt;
 mod ebpf;
+mod lint;
 mod shell;
+mod test;
 mod vm;
 
 use anyhow::Result;
@@ -11,20 +13,33 @@ use clap::Parser;
 #[derive(Parser)]
 #[command(bin_name = "cargo xtask")]
 enum Task {
-    /// Rebuild gateway-ebpf/program.o from its source
-    Ebpf,
+    /// Install what the tests need, and run them all. Most need root, which sudo is asked for
+    Test {
+        /// Run only the matrix of bad networks, with over a million requests
+        #[arg(long)]
+        long: bool,
+    },
+    /// Run only the tests that boot Debian 12's kernel under QEMU: XDP on Linux 6.1, VLANs and SCTP
+    Vm,
     /// Run rustfmt, clippy and the other languages' checkers
     Lint,
-    Vm,
+    /// Rebuild gateway-ebpf/program.o from its source
+    Ebpf,
+    /// Compare dgw with XDP, dgw on sockets, freeDiameter and Erlang/OTP
+    #[command(disable_help_flag = true)]
+    Bench {
+        #[arg(allow_hyphen_values = true)]
+        arguments: Vec<String>,
+    },
 }
 
 fn main() -> Result<()> {
     match Task::parse() {
+        Task::Test { long: false } => test::all(),
+        Task::Test { long: true } => test::long(),
+        Task::Vm => test::in_vm(),
+        Task::Lint => lint::all(),
         Task::Ebpf => ebpf::build(),
-        Task::Lint => ebpf::lint(),
-        Task::Vm => vm::run(
-            &["/tmp/probe/target/debug/p".as_ref(), "/work/main/gateway-ebpf/program.o".as_ref()],
-            &["/tmp/probe/target/debug/p"],
-        ),
+        Task::Bench { arguments } => test::bench(&arguments),
     }
 }

@@ -210,7 +210,7 @@ fn trace(
         lines.add("identity", avp.data.escape_ascii());
         lines.add("location", super::locate::why(config, &view.table, found));
     }
-    let (decision, mut target) = (decision?, None);
+    let decision = decision?;
     match decision {
         Decision::UserUnknown => lines.add("answer", "user unknown: no row matches"),
         Decision::Redirect(pool) => {
@@ -220,7 +220,6 @@ fn trace(
         }
         Decision::Relay(Destination::Peer(link)) => {
             lines.add("member", format_args!("{}, which Destination-Host names", link.identity.host));
-            target = Some(&**link);
         }
         Decision::Relay(Destination::Pool(pool, affinity)) => {
             let (settings, pool) = view.pool(pool);
@@ -231,8 +230,7 @@ fn trace(
                 "member",
                 if names.is_empty() { "none in the file".into() } else { names.join(", then ") },
             );
-            target = order.first().and_then(|&member| pool.links[member].as_deref());
         }
     }
-    Ok(fastpath::foresee(view, asker, &original, &decision, target))
+    Ok(fastpath::foresee(view, asker, &original, &decision))
 }

@@ -74,13 +74,12 @@ fn is_tcp(peer: &config::Peer) -> bool {
 }
 
 /// Whether XDP carries out `decision` itself, or else why not, once the connections are adopted and
-/// while no limit is near. `target` is the link that a relayed request goes to.
+/// while no limit is near.
 pub fn foresee(
     view: &View,
     asker: &Link,
     request: &Request,
-    decision: &Decision,
-    target: Option<&Link>,
+    decision: &Decision
 ) -> Foresight {
     let (message, len) = (request.message, request.message.bytes().len());
     let is_odd = |avp: Avp| avp.flags() & avp_flag::VENDOR != 0 && avp.id >> 32 == 0;
@@ -109,17 +108,16 @@ pub fn foresee(
         )?;
         identities(view, request, rule.pool != NO_POOL)?;
     }
-    match (decision, target) {
-        (Decision::Relay(_), Some(target)) => {
-            unless(len > MAX_REQUEST, "the request is too long for XDP to keep")?;
-            unless(
-                !is_tcp(&target.settings()) || !target.settings().hide.is_empty(),
-                "its server needs userspace",
-            )
+    let target = match *decision {
+        Decision::Relay(Destination::Peer(link)) => link,
+        Decision::Relay(Destination::Pool(pool, affinity)) => {
+            view.pool(pool).1.first_choice(affinity).ok_or("no server is up")?
         }
-        (Decision::Relay(_), None) => Err("no server is up"),
-        _ => unless(message.avps().with(id::PROXY_INFO).count() > 1, "it has several Proxy-Info AVPs"),
-    }
+        _ => return unless(message.avps().with(id::PROXY_INFO).count() > 1, "it has several Proxy-Info AVPs"),
+    };
+    unless(target.identity == asker.identity, "its sender is its server")?;
+    unless(len > MAX_REQUEST, "the request is too long for XDP to keep")?;
+    unless(!is_tcp(&target.settings()) || !target.settings().hide.is_empty(), "its server needs userspace")
 }
 
 /// The first rule of the plan that XDP cannot pass over.

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use gateway_ebpf::plan::SHARES;
+use gateway_ebpf::plan::{SHARES, share_of};
 use gateway_ebpf::table::PoolId;
 
 use super::hide::Masks;
@@ -91,6 +91,10 @@ impl View {
 }
 
 impl PoolView {
+    pub fn first_choice(&self, affinity: u64) -> Option<&Arc<Link>> {
+        self.links[usize::from(self.first_choices[share_of(affinity)]?)].as_ref()
+    }
+
     fn new(
         pool: &config::Pool,
         config: &Config,

@@ -83,7 +83,7 @@ impl Bed {
                 &tcb.snd_end,
                 &tcb.snd_edge,
             ]
-            .map(|word| word.set(start));
+            .into_iter().for_each(|word| word.set(start));
             tcb.mss.set(1400);
             tcb.cwnd.set(WINDOW.into());
             tcb.has_timestamps.set((index < 4).into());
@@ -201,7 +201,7 @@ impl Bed {
             let mut queued = vec![0; tcb.snd_end.get().wrapping_sub(tcb.snd_una.get()) as usize];
             conn.ring.read(conn.ring_offset(tcb.snd_una.get()), &mut queued);
             sent.extend(split(&queued).into_iter().map(|message| (name, message)));
-            [&tcb.snd_una, &tcb.snd_nxt].map(|word| word.set(tcb.snd_end.get()));
+            [&tcb.snd_una, &tcb.snd_nxt].into_iter().for_each(|word| word.set(tcb.snd_end.get()));
             tcb.snd_edge.set(tcb.snd_end.get().wrapping_add(WINDOW.into()));
         }
         let mut inbox = Inbox::default();

@@ -9,7 +9,7 @@ use std::path::Path;
 use self::bed::{Bed, PEERS};
 use super::foresee;
 use crate::route::world::World;
-use crate::route::{self, Decision, Reasons, Request, Tried};
+use crate::route::{self, Reasons, Request, Tried};
 use crate::wire::{Builder, Header, Message};
 
 #[path = "../../../../gateway-ebpf/fingerprint.rs"]
@@ -42,7 +42,7 @@ fn in_userspace(world: &World, from: &str, message: &[u8]) -> Vec<(&'static str,
 }
 
 /// Whether `dgw explain` would say that XDP handles the request.
-fn is_foreseen(world: &World, from: &str, bytes: &[u8], target: Option<&str>) -> bool {
+fn is_foreseen(world: &World, from: &str, bytes: &[u8]) -> bool {
     let (view, asker) = (world.router.view(), world.link(from));
     Request::survey(Message::known(bytes), &view.config.node.host).is_ok_and(|request| {
         let decision = route::decide(
@@ -53,10 +53,7 @@ fn is_foreseen(world: &World, from: &str, bytes: &[u8], target: Option<&str>) ->
             &Tried::default(),
             &mut Reasons::default(),
         );
-        decision.is_ok_and(|decision| {
-            let target = target.filter(|&target| target != from && matches!(decision, Decision::Relay(_)));
-            foresee(&view, asker, &request, &decision, target.map(|target| &**world.link(target))).is_ok()
-        })
+        decision.is_ok_and(|decision| foresee(&view, asker, &request, &decision).is_ok())
     })
 }
 
@@ -79,7 +76,7 @@ fn xdp_either_does_what_userspace_would_or_hands_the_message_over_untouched() {
             let expected = in_userspace(&world, from, &request);
             let actual = bed.receive(from, &request, &mut random);
             let server = expected.first().filter(|(_, bytes)| Message::known(bytes).header.is_request());
-            let is_foreseen = is_foreseen(&world, from, &request, server.map(|(server, _)| *server));
+            let is_foreseen = is_foreseen(&world, from, &request);
             assert_eq!(actual.is_some(), is_foreseen, "seed {seed}, from {from}: {}", request.escape_ascii());
             if let Some(actual) = &actual {
                 assert_eq!(

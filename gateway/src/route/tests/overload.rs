@@ -126,7 +126,8 @@ fn a_realms_report_throttles_and_spares_urgent_requests() {
         }
     }
     assert!(near(counts[0], 0) && near(counts[1], 400) && counts[2] == 500, "{counts:?}");
-    assert_eq!(admitted(&mut world, ALICE, "e1", 500, EMERGENCY, 0), 500, "however many there are");
+    let alone = admitted(&mut world, ALICE, "e1", 1000, EMERGENCY, result::UNABLE_TO_COMPLY);
+    assert!(near(alone, 660), "with nothing else to shed, they are shed too: {alone}");
 }
 
 #[test]
