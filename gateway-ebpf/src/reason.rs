@@ -79,6 +79,8 @@ reasons! {
         Checksum = "checksum",
         /// Its segments come merged, or longer than XDP takes.
         Oversize = "oversize",
+        /// The interface strips its VLAN tag before XDP sees it.
+        Vlan = "vlan",
         /// ECN, or timestamps in microseconds, which cannot be handed back.
         Options = "tcp_options",
         /// It is recovering from loss, or has more queued than a send ring holds.

@@ -22,7 +22,10 @@ const POOLS: &str = "
     [[route]]\ncommand = 'SAR'\naction = 'redirect'\n[[route]]";
 
 fn files() -> Files {
-    Files::new(POOLS, &(locations(0) + "imsi:00101*,west\nimsi:001010000000000-001010000000009,east\nsip:c-!.*!@x,west\n"))
+    Files::new(
+        POOLS,
+        &(locations(0) + "imsi:00101*,west\nimsi:001010000000000-001010000000009,east\nsip:c-!.*!@x,west\n"),
+    )
 }
 
 /// The exit code, and all that was printed.
@@ -38,7 +41,11 @@ fn assert_says(output: Output, code: i32, parts: &[&str]) {
 
 #[test]
 fn check_passes_a_good_file_and_says_what_leaves_xdp() {
-    assert_says(files().output(&["check"]), 0, &["is valid", "5 locations", "route 1 (testers): the requests that it matches"]);
+    assert_says(
+        files().output(&["check"]),
+        0,
+        &["is valid", "5 locations", "route 1 (testers): the requests that it matches"],
+    );
 }
 
 #[test]
@@ -64,7 +71,10 @@ fn locate_prints_the_pool_and_then_the_row() {
         ("tel:+1 555", 1, "unknown", "tel:+1555"),
     ] {
         let (actual, text) = outcome(files.output(&["locate", identity]));
-        assert!(actual == code && text.lines().next() == Some(first) && text.contains(why), "{identity}: {text}");
+        assert!(
+            actual == code && text.lines().next() == Some(first) && text.contains(why),
+            "{identity}: {text}"
+        );
     }
 }
 
@@ -72,35 +82,54 @@ fn locate_prints_the_pool_and_then_the_row() {
 fn explain_takes_flags_hex_or_a_capture() {
     let files = files();
     let explain = |arguments: &[&str]| files.output(&[&["explain"], arguments].concat());
-    assert_says(explain(&["--identity", ALICE]), 0, &["route 3", "locations.csv:2", "h1, then h2", "path      XDP"]);
-    assert_says(explain(&["--user-name", "tester@x"]), 0, &["route 1 (testers)", "pool      west", "userspace: a rule"]);
+    assert_says(
+        explain(&["--identity", ALICE]),
+        0,
+        &["route 3", "locations.csv:2", "h1, then h2", "path      XDP"],
+    );
+    assert_says(
+        explain(&["--user-name", "tester@x"]),
+        0,
+        &["route 1 (testers)", "pool      west", "userspace: a rule"],
+    );
     assert_says(explain(&["--identity", ALICE, "--realm", "x"]), 0, &["3003"]);
     assert_says(explain(&["--hex", "0100"]), 2, &["no whole Diameter request"]);
 
     let mut peer = Peer::new(std::io::empty(), "scscf").unwrap();
     let sar = peer.request(command::SERVER_ASSIGNMENT, BOB, |_| ());
     let hex: String = sar.iter().map(|byte| format!("{byte:02x} ")).collect();
-    assert_says(explain(&["--hex", &hex]), 0, &["SAR of application cx, from scscf", "redirect  aaa://h2", "XDP"]);
+    assert_says(
+        explain(&["--hex", &hex]),
+        0,
+        &["SAR of application cx, from scscf", "redirect  aaa://h2", "XDP"],
+    );
 
-    let directed = peer.request(command::LOCATION_INFO, NOBODY, |lir| _ = lir.put(id::DESTINATION_HOST, "h1"));
+    let directed =
+        peer.request(command::LOCATION_INFO, NOBODY, |lir| _ = lir.put(id::DESTINATION_HOST, "h1"));
     let stream = [peer.base_request(command::DEVICE_WATCHDOG), sar, directed].concat();
     let mut capture = PcapWriter::new(Vec::new()).unwrap();
     // Each segment is there twice.
     for (index, segment) in stream.chunks(100).enumerate().flat_map(|segment| [segment; 2]) {
-        let (builder, mut frame) = (PacketBuilder::ethernet2([2; 6], [4; 6]).ipv4([10; 4], [11; 4], 9), Vec::new());
+        let (builder, mut frame) =
+            (PacketBuilder::ethernet2([2; 6], [4; 6]).ipv4([10; 4], [11; 4], 9), Vec::new());
         builder.tcp(999, 3868, index as u32 * 100, 1).write(&mut frame, segment).unwrap();
         capture.write_packet(&PcapPacket::new(Default::default(), frame.len() as u32, &frame)).unwrap();
     }
     files.write("in.pcap", capture.into_writer());
     let (_, text) = outcome(explain(&["--capture", files.path("in.pcap").to_str().unwrap()]));
-    assert!(text.matches("request ").count() == 2 && text.contains("h1, which Destination-Host names"), "{text}");
+    assert!(
+        text.matches("request ").count() == 2 && text.contains("h1, which Destination-Host names"),
+        "{text}"
+    );
 }
 
 #[test]
 fn bench_checks_every_answer() {
     let (gateway, _servers) = east_and_west("");
     let bench = |arguments: &[&str]| {
-        let output = gateway.files.output(&[&["bench", &gateway.addresses[0].to_string(), "--json", "--users", "100"], arguments].concat());
+        let output = gateway.files.output(
+            &[&["bench", &gateway.addresses[0].to_string(), "--json", "--users", "100"], arguments].concat(),
+        );
         (output.status.code().unwrap(), serde_json::from_slice::<serde_json::Value>(&output.stdout).unwrap())
     };
     let (code, report) = bench(&["--requests", "3000", "--open", "8", "--mix", "register,lir"]);
@@ -109,7 +138,10 @@ fn bench_checks_every_answer() {
     // The file now says otherwise than the gateway, which has not read it.
     gateway.files.write("locations.csv", locations(100).replace("east", "west"));
     let (code, report) = bench(&["--requests", "300", "--rate", "2000", "--origin-host", "paced{}"]);
-    assert!(code == 1 && report["answered"] == 300 && (100..200).contains(&report["misrouted"].as_u64().unwrap()), "{report}");
+    assert!(
+        code == 1 && report["answered"] == 300 && (100..200).contains(&report["misrouted"].as_u64().unwrap()),
+        "{report}"
+    );
 }
 
 #[test]
@@ -125,7 +157,12 @@ fn the_load_generator_counts_lost_and_doubled_answers_and_a_stall_cannot_hide() 
         };
         (0..copies).for_each(|_| dgw::lab::success(own, request, out, |_| ()));
     };
-    let hss = dgw::lab::Hss::with(std::net::TcpListener::bind("127.0.0.1:0").unwrap(), "hss", std::sync::Arc::new(answer)).unwrap();
+    let hss = dgw::lab::Hss::with(
+        std::net::TcpListener::bind("127.0.0.1:0").unwrap(),
+        "hss",
+        std::sync::Arc::new(answer),
+    )
+    .unwrap();
     let plan = Plan { pace: Pace::Rate(1000.0), requests: 200, patience: stall * 6, ..Plan::default() };
     let report = Generator::connect(hss.address, &plan).unwrap().run(&plan, &Progress::default()).unwrap();
     assert_eq!((report.answered, report.lost, report.doubled), (199, 1, 1));
@@ -134,7 +171,11 @@ fn the_load_generator_counts_lost_and_doubled_answers_and_a_stall_cannot_hide() 
 
 #[test]
 fn the_demo_shows_who_went_where() {
-    assert_says(Command::new(PROGRAM).arg("demo").output().unwrap(), 0, &["2001 from hss-east", "2001 from hss-west", "0 lost", "XDP carried"]);
+    assert_says(
+        Command::new(PROGRAM).arg("demo").output().unwrap(),
+        0,
+        &["2001 from hss-east", "2001 from hss-west", "0 lost", "XDP carried"],
+    );
 }
 
 fn top() -> &'static Path {
@@ -143,18 +184,28 @@ fn top() -> &'static Path {
 
 #[test]
 fn the_sample_configuration_works_as_it_stands() {
-    let locate = Command::new(PROGRAM).args(["locate", "tel:+15550110042", "--config", "config/dgw.toml"]).current_dir(top()).output();
+    let locate = Command::new(PROGRAM)
+        .args(["locate", "tel:+15550110042", "--config", "config/dgw.toml"])
+        .current_dir(top())
+        .output();
     assert_says(locate.unwrap(), 0, &["west\n", "tel:+1555011*"]);
 }
 
 #[test]
 fn the_manuals_examples_are_valid() {
     let pages = std::fs::read_dir(top().join("docs")).unwrap().map(|entry| entry.unwrap().path());
-    let texts: Vec<_> = pages.chain([top().join("README.md")]).map(|page| std::fs::read_to_string(page).unwrap()).collect();
-    let examples: Vec<_> = texts.iter().flat_map(|text| text.split("```toml\n").skip(1)).map(|rest| rest.split("```").next().unwrap()).collect();
+    let texts: Vec<_> =
+        pages.chain([top().join("README.md")]).map(|page| std::fs::read_to_string(page).unwrap()).collect();
+    let examples: Vec<_> = texts
+        .iter()
+        .flat_map(|text| text.split("```toml\n").skip(1))
+        .map(|rest| rest.split("```").next().unwrap())
+        .collect();
     assert!(examples.len() >= 5);
     for example in examples {
-        let node = if example.contains("[node]") { "" } else { "node = { host = 'dra', realm = 'example.org' }\n" };
-        Config::parse(&format!("{node}{example}"), Path::new("example")).unwrap_or_else(|error| panic!("{error}\n{example}"));
+        let node =
+            if example.contains("[node]") { "" } else { "node = { host = 'dra', realm = 'example.org' }\n" };
+        Config::parse(&format!("{node}{example}"), Path::new("example"))
+            .unwrap_or_else(|error| panic!("{error}\n{example}"));
     }
 }

@@ -29,11 +29,16 @@ fn serve(records: Vec<(String, RData)>) -> (SocketAddr, Zone) {
             let mut message = Message::from_vec(&datagram[..len]).unwrap();
             let query = message.queries()[0].clone();
             for (owner, data) in served.lock().iter() {
-                if name(owner).to_ascii().trim_end_matches('.') == query.name().to_ascii().trim_end_matches('.') && data.record_type() == query.query_type() {
+                if name(owner).to_ascii().trim_end_matches('.')
+                    == query.name().to_ascii().trim_end_matches('.')
+                    && data.record_type() == query.query_type()
+                {
                     message.add_answer(Record::from_rdata(name(owner), 1, data.clone()));
                 }
             }
-            socket.send_to(&message.set_message_type(MessageType::Response).to_vec().unwrap(), asker).unwrap();
+            socket
+                .send_to(&message.set_message_type(MessageType::Response).to_vec().unwrap(), asker)
+                .unwrap();
         }
     });
     (address, zone)
@@ -49,7 +54,10 @@ fn service(owner: &str, priority: u16, target: &str, hss: &Hss) -> (String, RDat
 
 fn gateway(dns: SocketAddr, rest: &str) -> Gateway {
     let timers = "[timers]\nreconnect_min = '20ms'\nreconnect_max = '100ms'";
-    Gateway::start(&format!("{ON_LOOPBACK}{timers}\n[dns]\nservers = '{dns}'\n[[route]]\npool = 'p'\n{rest}"), "")
+    Gateway::start(
+        &format!("{ON_LOOPBACK}{timers}\n[dns]\nservers = '{dns}'\n[[route]]\npool = 'p'\n{rest}"),
+        "",
+    )
 }
 
 #[test]
@@ -57,7 +65,10 @@ fn a_host_name_is_resolved_again_at_each_attempt() {
     let first = hss("east");
     let (dns, zone) = serve(Vec::new());
     let peer = host("east");
-    let config = format!("[[peer]]\nhost = '{peer}'\nconnect = '{peer}:{}'\n[[pool]]\nname = 'p'\nmembers = [{{ peer = '{peer}' }}]", first.address.port());
+    let config = format!(
+        "[[peer]]\nhost = '{peer}'\nconnect = '{peer}:{}'\n[[pool]]\nname = 'p'\nmembers = [{{ peer = '{peer}' }}]",
+        first.address.port()
+    );
     let gateway = gateway(dns, &config);
     gateway.wait_for_log("cannot resolve");
     *zone.lock() = vec![address_of("east", 1)];
@@ -74,7 +85,8 @@ fn a_host_name_is_resolved_again_at_each_attempt() {
 fn a_realms_servers_are_found_by_naptr_and_srv_and_followed_as_they_change() {
     let [one, two, three] = ["one", "two", "three"].map(hss);
     let pointer = |order, services: &str, target| {
-        let naptr = NAPTR::new(order, 10, b"S"[..].into(), services.as_bytes().into(), [].into(), name(target));
+        let naptr =
+            NAPTR::new(order, 10, b"S"[..].into(), services.as_bytes().into(), [].into(), name(target));
         ("partner.example".to_owned(), RData::NAPTR(naptr))
     };
     let addresses = ["one", "two", "three"].map(|owner| address_of(owner, 1)).to_vec();
@@ -102,8 +114,11 @@ fn a_realms_servers_are_found_by_naptr_and_srv_and_followed_as_they_change() {
 
     // Without NAPTR records, the usual service names are tried.
     let two = hss("two");
-    *zone.lock() = addresses.into_iter().chain([service("_diameter._tcp.partner.example", 0, "two", &two)]).collect();
+    *zone.lock() =
+        addresses.into_iter().chain([service("_diameter._tcp.partner.example", 0, "two", &two)]).collect();
     wait_until("the new server answers", || server_of(&mut client, ALICE) == host("two"));
     zone.lock().clear();
-    wait_until("there is none", || result_of(&client.ask(command::LOCATION_INFO, ALICE).unwrap()) == result::UNABLE_TO_DELIVER);
+    wait_until("there is none", || {
+        result_of(&client.ask(command::LOCATION_INFO, ALICE).unwrap()) == result::UNABLE_TO_DELIVER
+    });
 }

@@ -48,9 +48,18 @@ fn only_configured_names_from_allowed_addresses_get_in() {
     }
     let cea = cea_for(&mut stranger(&gateway, "CSCF.Example.org"));
     let cea = Message::known(&cea);
-    assert_eq!((cea.result(), cea.find(id::HOST_IP_ADDRESS).unwrap().data), (Some(2001), &[0, 1, 127, 0, 0, 1][..]));
-    let specific = cea.avps().with(id::VENDOR_SPECIFIC_APPLICATION_ID).filter_map(|group| group.find(id::AUTH_APPLICATION_ID));
-    for mut offers in [specific.collect::<Vec<_>>().into_iter(), cea.avps().with(id::AUTH_APPLICATION_ID).collect::<Vec<_>>().into_iter()] {
+    assert_eq!(
+        (cea.result(), cea.find(id::HOST_IP_ADDRESS).unwrap().data),
+        (Some(2001), &[0, 1, 127, 0, 0, 1][..])
+    );
+    let specific = cea
+        .avps()
+        .with(id::VENDOR_SPECIFIC_APPLICATION_ID)
+        .filter_map(|group| group.find(id::AUTH_APPLICATION_ID));
+    for mut offers in [
+        specific.collect::<Vec<_>>().into_iter(),
+        cea.avps().with(id::AUTH_APPLICATION_ID).collect::<Vec<_>>().into_iter(),
+    ] {
         assert!(offers.any(|avp| avp.u32() == Some(application::CX)));
     }
 }
@@ -92,7 +101,9 @@ fn messages_are_found_however_the_stream_is_cut_even_right_behind_the_cer() {
 fn lost_framing_closes_one_link_and_others_never_notice() {
     let (gateway, _servers) = east_and_west("[limits]\nmessage_bytes = 70000");
     let mut bystander = gateway.client("bystander");
-    for (index, (start, expected)) in [([2, 0, 1, 0], 5011), ([1, 0, 0, 8], 5015), ([1, 2, 0, 0], 5015)].into_iter().enumerate() {
+    for (index, (start, expected)) in
+        [([2, 0, 1, 0], 5011), ([1, 0, 0, 8], 5015), ([1, 2, 0, 0], 5015)].into_iter().enumerate()
+    {
         let mut peer = gateway.client(&format!("cscf{index}"));
         let request = peer.request(command::LOCATION_INFO, ALICE, |_| ());
         assert_eq!(result_of(&peer.exchange(&[&start, &request[4..]].concat()).unwrap()), expected);
@@ -112,6 +123,28 @@ fn connections_past_the_limit_are_closed() {
 }
 
 #[test]
+fn strangers_cannot_use_up_the_connections() {
+    let config = "[timers]\nhandshake = '50s'\n[limits]\nconnections = 20\n[[listen]]\naddress = '[::]:0'\n[[peer]]\nhost = '*'\nallow = '::1'";
+    let gateway = Gateway::start(config, "");
+    let port = gateway.addresses[0].port();
+    let _idle: Vec<_> = (0..40).map(|_| TcpStream::connect(("127.0.0.1", port)).unwrap()).collect();
+    gateway.wait_for("dgw_refused_connections_total", 24);
+    Peer::connect((std::net::Ipv6Addr::LOCALHOST, port).into(), "cscf").unwrap();
+}
+
+#[test]
+fn an_address_that_takes_connections_and_does_not_work_is_passed_over() {
+    let (mute, east) = (TcpListener::bind(any_port()).unwrap(), hss("east"));
+    let peer = format!(
+        "[[peer]]\nhost = '{}'\nconnect = ['{}', '{}']",
+        host("east"),
+        mute.local_addr().unwrap(),
+        east.address
+    );
+    Gateway::start(&format!("[timers]\nhandshake = '300ms'\n{peer}"), "").wait_for("dgw_peer_up", 1);
+}
+
+#[test]
 fn a_second_connection_of_a_live_peer_is_refused_and_the_link_stays() {
     let (gateway, _servers) = east_and_west("");
     let mut first = gateway.client("cscf");
@@ -124,7 +157,8 @@ fn a_second_connection_of_a_live_peer_is_refused_and_the_link_stays() {
 fn when_both_dial_the_link_is_the_connection_that_the_lesser_name_made() {
     for (name, is_greater) in [(host("aaa"), false), (host("zzz"), true)] {
         let listener = TcpListener::bind(any_port()).unwrap();
-        let config = format!("{ON_LOOPBACK}[[peer]]\nhost = '{name}'\nconnect = '{}'", listener.local_addr().unwrap());
+        let config =
+            format!("{ON_LOOPBACK}[[peer]]\nhost = '{name}'\nconnect = '{}'", listener.local_addr().unwrap());
         let gateway = Gateway::start(&config, "");
         let ((mut theirs, cer), mut ours) = (accept(&listener, &name), stranger(&gateway, &name));
         let own_cer = ours.base_request(command::CAPABILITIES_EXCHANGE);
@@ -132,7 +166,10 @@ fn when_both_dial_the_link_is_the_connection_that_the_lesser_name_made() {
         if is_greater {
             answer(&mut theirs, &cer);
         }
-        assert_eq!(result_of(&ours.receive().unwrap()), if is_greater { result::ELECTION_LOST } else { result::SUCCESS });
+        assert_eq!(
+            result_of(&ours.receive().unwrap()),
+            if is_greater { result::ELECTION_LOST } else { result::SUCCESS }
+        );
         let (link, loser) = if is_greater { (&mut theirs, &mut ours) } else { (&mut ours, &mut theirs) };
         assert_closed(loser);
         assert_eq!(server_of(link, ALICE), host("dra"));
@@ -143,7 +180,8 @@ fn when_both_dial_the_link_is_the_connection_that_the_lesser_name_made() {
 #[test]
 fn a_peer_that_stops_answering_watchdogs_loses_its_requests_and_its_link_and_must_prove_itself() {
     let (listener, second) = (TcpListener::bind(any_port()).unwrap(), hss("east2"));
-    let servers = pools(&[("east", "east1", listener.local_addr().unwrap()), ("east", "east2", second.address)]);
+    let servers =
+        pools(&[("east", "east1", listener.local_addr().unwrap()), ("east", "east2", second.address)]);
     let timers = "[timers]\nwatchdog = '500ms'\nattempt = '50s'\nrequest = '50s'\n";
     let gateway = Gateway::start(&format!("{timers}{ON_LOOPBACK}{servers}"), &format!("{ALICE},east"));
     let (mut mute, cer) = accept(&listener, &host("east1"));
@@ -165,9 +203,16 @@ fn a_peer_that_stops_answering_watchdogs_loses_its_requests_and_its_link_and_mus
 #[test]
 fn a_peer_is_dialled_until_it_is_there_and_again_after_its_goodbye() {
     let listener = TcpListener::bind(any_port()).unwrap();
-    let servers = pools(&[("east", "east", listener.local_addr().unwrap()), ("west", "west", ([127, 0, 0, 1], 1).into())]);
-    let gateway = Gateway::start(&format!("[timers]\nreconnect_min = '10ms'\n{ON_LOOPBACK}{servers}"), &locations(0));
-    assert_eq!(result_of(&gateway.client("icscf").ask(command::LOCATION_INFO, ALICE).unwrap()), result::UNABLE_TO_DELIVER);
+    let servers = pools(&[
+        ("east", "east", listener.local_addr().unwrap()),
+        ("west", "west", ([127, 0, 0, 1], 1).into()),
+    ]);
+    let gateway =
+        Gateway::start(&format!("[timers]\nreconnect_min = '10ms'\n{ON_LOOPBACK}{servers}"), &locations(0));
+    assert_eq!(
+        result_of(&gateway.client("icscf").ask(command::LOCATION_INFO, ALICE).unwrap()),
+        result::UNABLE_TO_DELIVER
+    );
     drop(accept(&listener, &host("east")));
     let (mut impostor, cer) = accept(&listener, &host("other"));
     answer(&mut impostor, &cer);
@@ -186,8 +231,13 @@ fn a_peer_is_dialled_until_it_is_there_and_again_after_its_goodbye() {
 #[test]
 fn a_missing_sctp_is_named() {
     if dgw::transport::has_sctp() {
-        return assert!(Gateway::start("[[listen]]\naddress = '127.0.0.1:0'\ntransport = 'sctp'", "").addresses[0].port() != 0);
+        return assert!(
+            Gateway::start("[[listen]]\naddress = '127.0.0.1:0'\ntransport = 'sctp'", "").addresses[0].port()
+                != 0
+        );
     }
-    let output = crate::support::gateway::Files::new("[[listen]]\naddress = '127.0.0.1:0'\ntransport = 'sctp'", "").output(&["run"]);
+    let output =
+        crate::support::gateway::Files::new("[[listen]]\naddress = '127.0.0.1:0'\ntransport = 'sctp'", "")
+            .output(&["run"]);
     assert!(String::from_utf8_lossy(&output.stderr).contains("this kernel has no SCTP"), "{output:?}");
 }

@@ -45,7 +45,13 @@ fn requests_of_any_length_pass_over_tls() {
     edge.wait_for("dgw_peer_up", 1);
     let mut client = edge.client("icscf");
     assert_eq!(server_of(&mut client, ALICE), host("east"));
-    let long: Vec<_> = (0..20).flat_map(|_| client.request(command::SERVER_ASSIGNMENT, ALICE, |sar| _ = sar.put(id::USER_DATA, vec![7; 900_000]))).collect();
+    let long: Vec<_> = (0..20)
+        .flat_map(|_| {
+            client.request(command::SERVER_ASSIGNMENT, ALICE, |sar| {
+                _ = sar.put(id::USER_DATA, vec![7; 900_000])
+            })
+        })
+        .collect();
     client.send(&long).unwrap();
     assert_eq!([(); 20].map(|()| result_of(&client.receive().unwrap())), [result::SUCCESS; 20]);
 }
@@ -58,7 +64,10 @@ fn a_certificate_must_be_trusted_and_for_the_diameter_identity() {
     inner.wait_for_log("the certificate is not for this name");
     edge(&authority, "edge", "other", &inner).wait_for_log("not valid for name");
     edge(&Authority::new(), "edge", "dra", &inner).wait_for_log("invalid peer certificate");
-    assert!(Peer::connect(inner.addresses[0], &host("edge")).is_err_and(|error| error.to_string().contains("3010")));
+    assert!(
+        Peer::connect(inner.addresses[0], &host("edge"))
+            .is_err_and(|error| error.to_string().contains("3010"))
+    );
     assert!(Peer::connect(inner.addresses[1], &host("edge")).is_err());
     assert_eq!(inner.metric("dgw_links"), 0);
 }

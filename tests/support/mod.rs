@@ -45,7 +45,8 @@ pub fn has_root() -> bool {
 /// Prints past the test harness's capture.
 pub fn announce(text: impl Display) {
     use std::io::Write;
-    writeln!(std::io::stderr(), "{}: {text}", std::thread::current().name().unwrap_or("a test")).unwrap();
+    let line = format!("{}: {text}\n", std::thread::current().name().unwrap_or("a test"));
+    std::io::stderr().write_all(line.as_bytes()).unwrap();
 }
 
 /// `name` in the lab's realm.

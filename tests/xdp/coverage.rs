@@ -1,14 +1,15 @@
 //! The networks and peers that the fast path must work with.
 
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use dgw::lab::load::{Pace, Plan};
-use dgw::lab::{Cable, Hss, Site, success};
+use dgw::lab::{Cable, Hss, Namespace, Peer, Site, success};
 use dgw::wire::{Message, command, id};
 use rtnetlink::{LinkUnspec, LinkVlan};
 
 use crate::support::gateway::Gateway;
-use crate::support::rig::{Rig, wait_for_xdp};
+use crate::support::rig::{PORT, Rig, wait_for_xdp};
 use crate::support::{ALICE, BOB, has_root, host, locations, text_of, wait_until};
 use crate::wire::{Impairment, Wire};
 use crate::{USERS, east_and_west, plan, run_cleanly, scaled};
@@ -91,23 +92,30 @@ fn small_mss() {
     carries_traffic(&rig, "");
 }
 
+fn add_vlan(namespace: &Namespace, parent: &str, address: IpAddr) {
+    namespace.configure(parent, &[]).unwrap();
+    let index = namespace.run(|| Ok(nix::net::if_::if_nametoindex(parent)?)).unwrap();
+    namespace
+        .netlink(async |netlink| netlink.link().add(LinkVlan::new("vlan", index, 77).build()).execute().await)
+        .unwrap();
+    namespace.configure("vlan", &[address]).unwrap();
+}
+
 fn vlan() {
     let (rig, _wire) = Wire::rig_with(Impairment::default(), |home, site| {
-        for (namespace, parent, address) in [
-            (home, site.gateway_interface(), site.gateway_address(false)),
-            (&site.namespace, Site::INTERFACE.into(), site.address(false)),
-        ] {
-            namespace.configure(&parent, &[]).unwrap();
-            let index = namespace.run(|| Ok(nix::net::if_::if_nametoindex(parent.as_str())?)).unwrap();
-            namespace
-                .netlink(async |netlink| {
-                    netlink.link().add(LinkVlan::new("vlan", index, 77).build()).execute().await
-                })
-                .unwrap();
-            namespace.configure("vlan", &[address]).unwrap();
-        }
+        add_vlan(home, &site.gateway_interface(), site.gateway_address(false));
+        add_vlan(&site.namespace, Site::INTERFACE, site.address(false));
     });
     carries_traffic(&rig, "");
+
+    // Like most NICs, veth keeps the tag beside the frame, where XDP cannot see it.
+    let (rig, own) = (Rig::new(Cable::default()), IpAddr::from([10, 77, 9, 1]));
+    add_vlan(&rig.home, &rig.clients.gateway_interface(), own);
+    add_vlan(&rig.clients.namespace, Site::INTERFACE, [10, 77, 9, 2].into());
+    let gateway = rig.start(&rig.fast_path(), "");
+    let _client = rig.clients.namespace.run(|| Peer::connect((own, PORT).into(), "icscf")).unwrap();
+    gateway.wait_for_log("rxvlan off");
+    assert_eq!(gateway.metric("dgw_fast_path_adoptions_total"), 0);
 }
 
 fn pipeline() {

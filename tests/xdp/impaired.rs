@@ -164,6 +164,11 @@ fn small_receive_buffers() {
 }
 
 #[test]
+fn handovers_while_a_small_window_is_full() {
+    survives(Case { reads_little: true, forces_handovers: true, profile_len: 3000, ..case(5000, 32, CLEAN) });
+}
+
+#[test]
 fn nagle() {
     survives(Case { uses_nagle: true, ..case(10_000, 3, CLEAN) });
 }

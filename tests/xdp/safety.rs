@@ -51,6 +51,8 @@ fn forged_segments_change_nothing() {
         };
         let mut packet = Vec::new();
         segment.write(&mut packet, &payload).unwrap();
+        // Half have a wrong checksum too.
+        packet[36] ^= u8::from(round % 8 >= 4);
         raw.send_to(&packet, &SocketAddr::from((to, 0)).into()).unwrap();
         assert_is_served(&mut client);
     }

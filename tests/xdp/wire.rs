@@ -40,11 +40,8 @@ fn tap(namespace: &Namespace, name: &str) -> File {
     request[..name.len()].copy_from_slice(name.as_bytes());
     request[libc::IFNAMSIZ..][..2].copy_from_slice(&((libc::IFF_TAP | libc::IFF_NO_PI) as u16).to_ne_bytes());
     // SAFETY: the buffer is an `ifreq` with a name and flags.
-    assert_eq!(
-        unsafe { libc::ioctl(file.as_raw_fd(), libc::TUNSETIFF, request.as_mut_ptr()) },
-        0,
-        "TUNSETIFF"
-    );
+    let status = unsafe { libc::ioctl(file.as_raw_fd(), libc::TUNSETIFF, request.as_mut_ptr()) };
+    assert_eq!(status, 0, "TUNSETIFF");
     let roomy = LinkUnspec::new_with_name(name).txqueuelen(10_000).build();
     namespace.netlink(async |netlink| netlink.link().set(roomy).execute().await).unwrap();
     file

@@ -12,7 +12,16 @@ const ERLANG: &str = "tests/rivals/relay.erl";
 
 pub fn all() -> Result<()> {
     run(cargo().args(["fmt", "--all", "--check"]))?;
-    run(cargo().args(["clippy", "--workspace", "--all-targets", "--test", "sctp", "--", "--deny", "warnings"]))?;
+    run(cargo().args([
+        "clippy",
+        "--workspace",
+        "--all-targets",
+        "--test",
+        "sctp",
+        "--",
+        "--deny",
+        "warnings",
+    ]))?;
     ebpf::lint()?;
 
     apt::install(&["erlang-diameter", "erlang-dev", "erlang-dialyzer", "shellcheck"])?;
@@ -26,7 +35,10 @@ pub fn all() -> Result<()> {
     // Dialyzer needs the types of only the modules that the relay calls.
     let locate = "[io:format(\"~s/ebin/~s.beam~n\", [code:lib_dir(A), M]) || \
         {A, M} <- [{erts, erlang}, {stdlib, lists}, {kernel, inet}, {diameter, diameter}]], halt().";
-    let (modules, types): (_, PathBuf) = (output(tool("erl").args(["-noshell", "-eval", locate]))?, root().join("target/otp.plt"));
+    let (modules, types): (_, PathBuf) =
+        (output(tool("erl").args(["-noshell", "-eval", locate]))?, root().join("target/otp.plt"));
     run(tool("dialyzer").args(["--quiet", "--build_plt", "--output_plt"]).arg(&types).args(modules.lines()))?;
-    run(tool("dialyzer").args(["--quiet", "-Wunmatched_returns", "-Werror_handling", "--src", ERLANG, "--plt"]).arg(&types))
+    run(tool("dialyzer")
+        .args(["--quiet", "-Wunmatched_returns", "-Werror_handling", "--src", ERLANG, "--plt"])
+        .arg(&types))
 }

@@ -9,7 +9,8 @@ use crate::{apt, vm};
 
 const RIVALS: [&str; 4] = ["freediameterd", "freediameter-extensions", "erlang-diameter", "erlang-dev"];
 const OTHER_PEERS: [&str; 3] = ["kamailio", "kamailio-ims-modules", "tshark"];
-const FREE_DIAMETER: [&str; 3] = ["/usr/bin/freeDiameterd", "/usr/lib/freeDiameter/acl_wl.fdx", "/usr/lib/freeDiameter/rt_default.fdx"];
+const FREE_DIAMETER: [&str; 3] =
+    ["/usr/bin/freeDiameterd", "/usr/lib/freeDiameter/acl_wl.fdx", "/usr/lib/freeDiameter/rt_default.fdx"];
 /// The tests that run on the older kernel too.
 const CORE: &str = "proof::redirects proof::xdp_and proof::a_connection coverage::ipv coverage::vlan coverage::generic \
     coverage::jumbo impaired::one_percent impaired::handovers_under failover::a_request safety::after_kill safety::forged";
@@ -19,8 +20,10 @@ struct Built(Vec<serde_json::Value>);
 
 impl Built {
     fn by(arguments: &[&str]) -> Result<Self> {
-        let messages = output(cargo().args(arguments).args(["--no-run", "--message-format=json-render-diagnostics"]))?;
-        let messages = messages.lines().map(serde_json::from_str).collect::<Result<Vec<serde_json::Value>, _>>()?;
+        let messages =
+            output(cargo().args(arguments).args(["--no-run", "--message-format=json-render-diagnostics"]))?;
+        let messages =
+            messages.lines().map(serde_json::from_str).collect::<Result<Vec<serde_json::Value>, _>>()?;
         Ok(Self(messages.into_iter().filter(|message| message["executable"].is_string()).collect()))
     }
 
@@ -39,7 +42,9 @@ impl Built {
 pub fn all() -> Result<()> {
     apt::install(&[&RIVALS[..], &OTHER_PEERS].concat())?;
     let mut failures = Vec::new();
-    for (target, program) in Built::by(&["test", "--workspace"])?.all(true).filter(|(target, _)| target["kind"][0] != "bin") {
+    for (target, program) in
+        Built::by(&["test", "--workspace"])?.all(true).filter(|(target, _)| target["kind"][0] != "bin")
+    {
         // Most of these tests wait more than they work.
         if run(as_root(program).arg("--test-threads=4").current_dir(root())).is_err() {
             failures.push(target["name"].to_string());
@@ -57,10 +62,16 @@ pub fn long() -> Result<()> {
 pub fn in_vm() -> Result<()> {
     apt::install(&RIVALS)?;
     let built = Built::by(&["test", "--workspace", "--lib", "--test", "xdp", "--test", "sctp"])?;
-    let programs = [built.find("lib", "dgw")?, built.find("test", "xdp")?, built.find("test", "sctp")?, built.find("bin", "dgw")?];
+    let programs = [
+        built.find("lib", "dgw")?,
+        built.find("test", "xdp")?,
+        built.find("test", "sctp")?,
+        built.find("bin", "dgw")?,
+    ];
     let files: Vec<_> = programs.iter().map(PathBuf::as_path).chain(FREE_DIAMETER.map(Path::new)).collect();
     let [library, xdp, sctp, _] = programs.each_ref().map(|program| program.display());
-    let script = format!("export CI=true; '{library}' xdp_either && '{xdp}' --include-ignored {CORE} && '{sctp}'");
+    let script =
+        format!("export CI=true; '{library}' xdp_either && '{xdp}' --include-ignored {CORE} && '{sctp}'");
     vm::run(&files, &["sh", "-c", &script])
 }
 

@@ -66,7 +66,10 @@ global! {
     /// Does TCP's part. Returns the bytes that are new and in order as a packed span, or zero.
     fn accept(lane: &Lane, conn: &Conn; sighting: u32) -> u32 {
         let (tcb, parsed) = (&conn.tcb, &lane.scratch.segment);
-        let skip = match tcb.judge(&parsed.segment()) {
+        let segment = parsed.segment();
+        // A SYN needs no sequence number to draw an ACK, so a bad one must not draw a release.
+        let is_noise = sighting != Sighting::Good as u32 && segment.flags & (tcp::SYN | tcp::RST) != 0;
+        let skip = match if is_noise { Verdict::Ignore } else { tcb.judge(&segment) } {
             Verdict::Ignore => {
                 lane.counters.ignored.advance(1);
                 return 0;
@@ -142,7 +145,10 @@ global! {
     fn shadow(lane: &Lane, conn: &Conn; sighting: u32) -> u32 {
         let (shadow, parsed) = (&conn.shadow, &lane.scratch.segment);
         let segment = parsed.segment();
-        if segment.flags & (tcp::SYN | tcp::RST | tcp::ACK) != tcp::ACK {
+        // A blind sender must not be able to keep the connection from being adopted.
+        const NEAR: u32 = 1 << 20;
+        let is_near = segment.seq.wrapping_sub(shadow.to.get()).wrapping_add(NEAR) <= 2 * NEAR;
+        if !is_near || segment.flags & (tcp::SYN | tcp::RST | tcp::ACK) != tcp::ACK {
             return 0;
         }
         let follows = shadow.sighting.get() == Sighting::Good as u32 && shadow.to.get() == segment.seq;

@@ -15,6 +15,8 @@ use crate::{maps, transmit};
 
 pub const HOST: u32 = 1;
 pub const REALM: u32 = 2;
+/// Destination-Host, which names the gateway, is taken out.
+pub const NO_HOST: u32 = 4;
 
 global! {
     /// Sends the request at hand to `target`. `sets` says which parts of its destination become the target's.
@@ -50,7 +52,7 @@ global! {
         let (scratch, peer) = (&lane.scratch, &target.peer);
         let (message, output) = (Header::of(lane).message, Output::begin(lane));
         let (mut host, mut realm) = (Span::default(), Span::default());
-        if sets & HOST != 0 {
+        if sets & (HOST | NO_HOST) != 0 {
             host = scratch.found.host.avp(BASE_HEADER_LEN);
         }
         if sets & REALM != 0 && !peer.realm.is([scratch.realm[0].get(), scratch.realm[1].get()]) {
@@ -62,7 +64,9 @@ global! {
             if old.len != 0 {
                 let copied = scratch.next_avp.get();
                 output.span(Span { at: copied, len: old.at.wrapping_sub(copied) });
-                output.name(id, name);
+                if sets != NO_HOST {
+                    output.name(id, name);
+                }
                 scratch.next_avp.set(old.end());
             }
         };

@@ -93,7 +93,7 @@ global! {
         }
         let share = below::<{ plan::SHARES as u32 }>(plan::share_of(lane.scratch.affinity.get()) as u32);
         let member = or_defer!(pool.shares.get(share).and_then(|&index| maps::conn(index.into())), Destination);
-        relay::relay_request(lane, asker, member, if pool.are_agents != 0 { 0 } else { relay::HOST | relay::REALM })
+        relay::relay_request(lane, asker, member, if pool.are_agents != 0 { relay::NO_HOST } else { relay::HOST | relay::REALM })
     }
 }
 

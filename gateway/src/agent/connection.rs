@@ -34,6 +34,8 @@ const PIPELINE: usize = 2 << 10;
 const RECHECK: Duration = Duration::from_millis(20);
 /// How long a peer's old link has to turn out dead when that peer connects again.
 const SECOND_THOUGHTS: Duration = Duration::from_millis(500);
+/// So many connections from addresses that nobody may use are told so. They can keep no peer out.
+const MAX_STRANGERS: usize = 16;
 /// How long the last bytes may take to be written.
 const LINGER: Duration = Duration::from_secs(1);
 
@@ -85,6 +87,8 @@ struct Connection {
     /// A peer that has introduced itself and waits to be let in, and since when.
     candidate: Option<(Identity, Time)>,
     has_probed: bool,
+    /// Whether no entry allows its address.
+    is_stranger: bool,
     link: Option<Arc<Link>>,
 }
 
@@ -150,10 +154,13 @@ impl Connection {
             None => Session::accept(local, &config.timers, now, seed),
         };
 
-        let mut peers = agent.peers.lock();
-        if peer.is_none() && peers.connections.len() >= config.limits.connections as usize
-            || !agent.is_ready()
-        {
+        let (mut peers, address) = (agent.peers.lock(), stream.remote.ip());
+        let is_expected = config.peers.iter().any(|peer| peer.allows(address))
+            || peers.resolved.values().flatten().any(|known| *known == address);
+        let is_stranger = peer.is_none() && !is_expected;
+        let is_full = peers.connections.len() >= config.limits.connections as usize
+            || is_stranger && peers.strangers >= MAX_STRANGERS;
+        if peer.is_none() && is_full || !agent.is_ready() {
             agent.metrics().refused_connections.inc();
             return Err(End::Transport("the gateway takes no more connections".into()));
         }
@@ -161,6 +168,7 @@ impl Connection {
             return Err(End::Superseded);
         }
         peers.connections.insert(me.id, me.clone());
+        peers.strangers += usize::from(is_stranger);
         drop(peers);
         let (remote, wire, inbox) = (stream.remote, Wire::share(stream), Inbox::default());
         Ok(Self {
@@ -173,6 +181,7 @@ impl Connection {
             dialled,
             candidate: None,
             has_probed: false,
+            is_stranger,
             link: None,
         })
     }
@@ -291,7 +300,15 @@ impl Connection {
                         link.configure(settings);
                         self.agent.router.set_usable(link, link.is_usable());
                     }
-                    Err(_) => self.session.disconnect(Cause::DoNotWantToTalk, Time::now()),
+                    Err(_) => {
+                        // It is told to stay away only if its name is gone.
+                        let is_known =
+                            self.agent.config().peer(&link.identity.host, self.remote.ip()).is_some();
+                        self.session.disconnect(
+                            if is_known { Cause::Rebooting } else { Cause::DoNotWantToTalk },
+                            Time::now(),
+                        );
+                    }
                 }
             }
         }
@@ -333,7 +350,11 @@ impl Connection {
         let is_resolved =
             || self.agent.peers.lock().resolved.get(host).is_some_and(|known| known.contains(&address));
         let is_allowed = match &self.dialled {
-            Some(dialled) => dialled.connect == settings.connect,
+            Some(dialled) => {
+                let is_listed = |endpoint| settings.connect.contains(endpoint);
+                dialled.connect.iter().all(is_listed)
+                    || settings.connect.iter().any(|endpoint| endpoint.address() == Some(self.remote))
+            }
             None => settings.allows(address) || is_resolved(),
         };
         if !is_allowed {
@@ -357,7 +378,9 @@ impl Connection {
                 let fault = refused
                     .err()
                     .unwrap_or(Fault::new(result::UNKNOWN_PEER, "this is the gateway's own name"));
-                warn!(peer = %identity.host, remote = %self.remote, cause = fault.reason, "a peer is not let in");
+                if self.agent.peers.lock().may_complain(now) {
+                    warn!(peer = %identity.host, remote = %self.remote, cause = fault.reason, "a peer is not let in");
+                }
                 return self.session.refuse(fault);
             }
         };
@@ -400,7 +423,7 @@ impl Connection {
 
     async fn finish(mut self, end: End) -> Outcome {
         Self::with_wire(&self.wire, |wire| {
-            wire.send(&[], self.link.as_deref());
+            wire.take_last(self.link.as_deref());
             wire.stream.wind_down();
         });
         let name = self
@@ -439,7 +462,10 @@ impl Connection {
         });
         let _ = timeout(LINGER, written).await;
         self.wire.lock().take();
-        self.agent.peers.lock().connections.remove(&self.me.id);
+        let mut peers = self.agent.peers.lock();
+        peers.connections.remove(&self.me.id);
+        peers.strangers -= usize::from(self.is_stranger);
+        drop(peers);
         self.agent.news.send_replace(());
         Outcome { was_open: self.link.is_some(), end }
     }

@@ -33,6 +33,7 @@ async fn keep_linked(agent: Arc<Agent>, name: Name) {
     let entry = |config: &Config| {
         config.named_peer(&name).filter(|peer| !peer.connect.is_empty() && agent.is_ready()).cloned()
     };
+    let mut failures = 0;
     loop {
         let config = agent.config();
         let Some(peer) = entry(&config) else { break };
@@ -41,7 +42,8 @@ async fn keep_linked(agent: Arc<Agent>, name: Name) {
             continue;
         }
         let started = Instant::now();
-        let Outcome { was_open, end } = attempt(&agent, &name, &peer, &config).await;
+        let Outcome { was_open, end } = attempt(&agent, &name, &peer, &config, failures).await;
+        failures = if was_open { 0 } else { failures + 1 };
         let timers = config.timers;
         if was_open && started.elapsed() >= timers.reconnect_min * 4 {
             backoff.reset();
@@ -66,9 +68,15 @@ async fn keep_linked(agent: Arc<Agent>, name: Name) {
     peers.resolved.remove(&name);
 }
 
-async fn attempt(agent: &Arc<Agent>, name: &Name, peer: &Arc<config::Peer>, config: &Config) -> Outcome {
+async fn attempt(
+    agent: &Arc<Agent>,
+    name: &Name,
+    peer: &Arc<config::Peer>,
+    config: &Config,
+    failures: usize,
+) -> Outcome {
     let transport = peer.transport.unwrap_or_default();
-    let served = match connect(agent, name, peer, config).await {
+    let served = match connect(agent, name, peer, config, failures).await {
         Ok(socket) => agent
             .workers
             .spawn(connection::serve(agent.clone(), socket, transport, Some(peer.clone())))
@@ -79,7 +87,13 @@ async fn attempt(agent: &Arc<Agent>, name: &Name, peer: &Arc<config::Peer>, conf
     served.unwrap_or_else(|error| Outcome { was_open: false, end: End::Transport(error.to_string()) })
 }
 
-async fn connect(agent: &Agent, name: &Name, peer: &config::Peer, config: &Config) -> io::Result<Socket> {
+async fn connect(
+    agent: &Agent,
+    name: &Name,
+    peer: &config::Peer,
+    config: &Config,
+    failures: usize,
+) -> io::Result<Socket> {
     let (resolver, patience) = (Resolver { servers: &config.dns_servers }, config.timers.handshake);
     let (mut addresses, mut failure) = (Vec::new(), io::Error::other("the name has no address"));
     for endpoint in &peer.connect {
@@ -93,6 +107,9 @@ async fn connect(agent: &Agent, name: &Name, peer: &config::Peer, config: &Confi
     }
     agent.peers.lock().resolved.insert(name.clone(), addresses.iter().map(|address| address.ip()).collect());
     let transport = peer.transport.unwrap_or_default();
+    // An address may take connections and yet not work, so each attempt starts with the next.
+    let start = failures % addresses.len().max(1);
+    addresses.rotate_left(start);
     for group in addresses.chunks(if transport == Transport::Sctp { usize::MAX } else { 1 }) {
         match timeout(patience, transport::connect(transport, group))
             .await

@@ -39,6 +39,8 @@ pub enum Error {
     FastPath(fastpath::Error),
     #[error("the gateway's host and realm change only with a restart")]
     Renamed,
+    #[error("the listener on port {0} changes only with a restart, or on another port")]
+    Relisten(u16),
     #[error(transparent)]
     System(#[from] io::Error),
 }
@@ -212,7 +214,14 @@ impl Gateway {
         if (&config.node.host, &config.node.realm) != (&old.node.host, &old.node.realm) {
             return Err(Error::Renamed);
         }
-        let listeners = self.bind(&config)?;
+        let listeners = self.bind(&config).map_err(|error| match error {
+            Error::Listen { listen, .. }
+                if self.addresses().any(|old| old.port() == listen.address.port()) =>
+            {
+                Error::Relisten(listen.address.port())
+            }
+            error => error,
+        })?;
         if (&config.fast_path, config.admin, config.node.workers)
             != (&old.fast_path, old.admin, old.node.workers)
         {

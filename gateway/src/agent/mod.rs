@@ -50,10 +50,25 @@ pub struct Agent {
 struct Peers {
     roster: Roster<Remote>,
     connections: HashMap<u64, Remote>,
+    /// How many of them come from an address that no entry allows.
+    strangers: usize,
+    /// The log has had its fill of refused peers until then.
+    complaints_until: Time,
     /// These three hold only names from the configuration.
     dialled: HashSet<Name>,
     failed_watchdog: HashSet<Name>,
     resolved: HashMap<Name, Vec<IpAddr>>,
+}
+
+impl Peers {
+    /// Allows a line a second, and ten at once, so that nobody can flood the log.
+    fn may_complain(&mut self, now: Time) -> bool {
+        let may = self.complaints_until - now < Duration::from_secs(10);
+        if may {
+            self.complaints_until = self.complaints_until.max(now) + Duration::from_secs(1);
+        }
+        may
+    }
 }
 
 impl Agent {

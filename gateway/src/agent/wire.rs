@@ -42,6 +42,13 @@ impl Wire {
         self.flush(link);
     }
 
+    /// Takes on all that `link` has queued, however much is still unwritten, because it is closing.
+    pub fn take_last(&mut self, link: Option<&Link>) {
+        let mut queue = Vec::new();
+        link.map(|link| link.take_queue(&mut queue));
+        self.send(&queue, None);
+    }
+
     /// Writes without waiting. The connection's own task takes on what is left.
     fn flush(&mut self, link: Option<&Link>) {
         let was_blocked = self.stream.is_blocked();

@@ -40,10 +40,13 @@ pub fn messages(file: &[u8]) -> Result<Vec<Vec<u8>>> {
     Ok(streams.messages)
 }
 
+/// Addresses and ports.
+type Direction = ([IpAddr; 2], [u8; 4]);
+
 #[derive(Default)]
 struct Streams {
-    /// By addresses and ports: the next sequence number, and the start of a message.
-    open: HashMap<([IpAddr; 2], [u8; 4]), (u32, Vec<u8>)>,
+    /// The next sequence number, and the start of a message.
+    open: HashMap<Direction, (u32, Vec<u8>)>,
     messages: Vec<Vec<u8>>,
 }
 
@@ -86,7 +89,7 @@ impl Streams {
         Some(())
     }
 
-    fn on_data(&mut self, key: ([IpAddr; 2], [u8; 4]), seq: Option<u32>, mut data: &[u8]) {
+    fn on_data(&mut self, key: Direction, seq: Option<u32>, mut data: &[u8]) {
         let (next, stream) = self.open.entry(key).or_insert((seq.unwrap_or(0), Vec::new()));
         let behind = seq.map_or(0, |seq| next.wrapping_sub(seq) as usize);
         if behind <= MAX_MESSAGE {

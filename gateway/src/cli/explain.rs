@@ -218,7 +218,7 @@ fn trace(
             lines.add("pool", &pool.name);
             pool.members.iter().for_each(|member| lines.add("redirect", &member.uri));
         }
-        Decision::Relay(Destination::Peer(link)) => {
+        Decision::Relay(Destination::Peer(link) | Destination::Agent(link)) => {
             lines.add("member", format_args!("{}, which Destination-Host names", link.identity.host));
         }
         Decision::Relay(Destination::Pool(pool, affinity)) => {

@@ -225,6 +225,11 @@ fn pool(pool: file::Pool, config: &Config) -> Result<Pool> {
         place,
         format!("pool {name:?} needs either members or builtin = true"),
     )?;
+    require(
+        pool.application.is_none() || pool.discover.is_some(),
+        place,
+        "application is only for discover",
+    )?;
     let mut members: Vec<Member> = Vec::new();
     for written in &pool.members {
         let (place, host) = (&written.peer, written.peer.get_ref());
@@ -251,6 +256,7 @@ fn pool(pool: file::Pool, config: &Config) -> Result<Pool> {
         builtin: pool.builtin,
         agents: pool.agents,
         discover: pool.discover,
+        application: pool.application.map(|application| application.0),
     })
 }
 

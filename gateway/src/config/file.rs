@@ -143,6 +143,7 @@ pub struct Pool {
     #[serde(default)]
     pub agents: bool,
     pub discover: Option<Name>,
+    pub application: Option<Application>,
 }
 
 #[derive(Deserialize)]

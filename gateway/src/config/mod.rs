@@ -118,6 +118,8 @@ pub struct Pool {
     pub agents: bool,
     /// The realm whose DNS records name further members.
     pub discover: Option<Name>,
+    /// Of the records that name an application, only those for this one count.
+    pub application: Option<u32>,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -153,6 +155,8 @@ pub struct Discovered {
     pub port: u16,
     pub transport: Transport,
     pub weight: u32,
+    /// The application that its NAPTR record names, if that names one.
+    pub application: Option<u32>,
 }
 
 impl Config {
@@ -187,39 +191,60 @@ impl Config {
         self.peers.iter().find(|peer| peer.host.name() == Some(name))
     }
 
+    /// Whether the route is also for realms that the gateway does not serve itself.
+    pub fn takes_foreign_realms(&self, route: &Route) -> bool {
+        !route.when.realms.is_empty() || route.pool.is_some_and(|pool| self.pools[usize::from(pool)].agents)
+    }
+
     pub fn pool_id(&self, name: &str) -> Option<PoolId> {
         self.pools.iter().position(|pool| pool.name == name).map(|index| index as PoolId)
     }
 
-    /// This configuration with `servers` as peers, and as members of the pools that discover their
-    /// realms. A peer that is configured by name keeps its settings.
+    /// This configuration with `servers` as peers, and as members of the pools that discover their realms.
     pub fn with_discovered(&self, servers: &[Discovered]) -> Self {
         let mut config = self.clone();
         for server in servers.iter().filter(|server| server.host != self.node.host) {
-            let peer = config.named_peer(&server.host).cloned().unwrap_or_else(|| {
-                let peer = Arc::new(Peer {
-                    connect: vec![Endpoint { host: server.host.to_string(), port: server.port }],
-                    transport: Some(server.transport),
-                    ..Peer::plain(server.host.clone(), self.limits.open_requests)
-                });
-                config.peers.push(peer.clone());
-                peer
-            });
-            for pool in config.pools.iter_mut().filter(|pool| pool.discover.as_ref() == Some(&server.realm)) {
-                if pool.members.len() < compile::MAX_MEMBERS
-                    && pool.members.iter().all(|known| known.peer != server.host)
-                {
-                    pool.members.push(Member::new(
-                        server.host.clone(),
-                        &peer,
-                        server.priority,
-                        server.weight,
-                    ));
-                    pool.members.sort_by_key(|member| member.priority);
+            let Some(peer) =
+                config.named_peer(&server.host).cloned().or_else(|| self.discovered_peer(server))
+            else {
+                continue;
+            };
+            for pool in config.pools.iter_mut().filter(|pool| pool.takes(server)) {
+                pool.members.push(Member::new(server.host.clone(), &peer, server.priority, server.weight));
+                pool.members.sort_by_key(|member| member.priority);
+                if !config.peers.contains(&peer) {
+                    config.peers.push(peer.clone());
                 }
             }
         }
         config
+    }
+
+    /// It has the settings of the first pattern that matches it. DNS cannot change that one's transport.
+    fn discovered_peer(&self, server: &Discovered) -> Option<Arc<Peer>> {
+        let pattern = self.peers.iter().find(|peer| peer.host.matches(server.host.as_bytes()));
+        let settings = pattern.map_or_else(
+            || Peer::plain(server.host.clone(), self.limits.open_requests),
+            |peer| Peer::clone(peer),
+        );
+        settings.transport.is_none_or(|transport| transport == server.transport).then(|| {
+            let connect = vec![Endpoint { host: server.host.to_string(), port: server.port }];
+            Arc::new(Peer {
+                host: server.host.clone().into(),
+                connect,
+                transport: Some(server.transport),
+                ..settings
+            })
+        })
+    }
+}
+
+impl Pool {
+    fn takes(&self, server: &Discovered) -> bool {
+        self.discover.as_ref() == Some(&server.realm)
+            && self.application.zip(server.application).is_none_or(|(wanted, offered)| wanted == offered)
+            && self.members.len() < compile::MAX_MEMBERS
+            && self.members.iter().all(|member| member.peer != server.host)
     }
 }
 

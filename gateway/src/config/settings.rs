@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use gateway_ebpf::conn::MAX_CONNS;
-use serde::Deserialize;
+use serde::{Deserialize, Deserializer, de};
 
 use super::value::{many, period, some_period, within};
 
@@ -29,9 +29,17 @@ impl fmt::Display for Transport {
 }
 
 /// Text that must not reach a log.
-#[derive(Clone, PartialEq, Eq, Deserialize)]
-#[serde(transparent)]
+#[derive(Clone, PartialEq, Eq)]
 pub struct Secret(String);
+
+impl<'de> Deserialize<'de> for Secret {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        // The usual error would quote the value.
+        String::deserialize(deserializer)
+            .map(Self)
+            .map_err(|_| de::Error::custom("this needs quotes round it"))
+    }
+}
 
 impl Secret {
     pub fn reveal(&self) -> &str {

@@ -13,6 +13,7 @@ fn each_fault_is_named_with_its_line() {
         ("[[listen]]\naddress = 'localhost'", 5, "invalid socket address"),
         ("[[listen]]\naddress = '[::]:5868'\ntransport = 'tls'", 4, "needs a [tls] section"),
         ("[store]\nurl = 'mysql://user:hunter2@db'", 5, "sqlite: or postgres://"),
+        ("hiding_secret = ['hunter2']", 4, "needs quotes"),
         ("[timers]\nwatchdog = 30", 5, "like \"500ms\""),
         ("[limits]\nmessage_bytes = 10", 5, "between 4096 and"),
         ("[locator]\ndefault_pool = 'north'", 5, "no pool \"north\""),
@@ -77,4 +78,25 @@ fn relative_paths_start_at_the_files_folder() {
 fn secrets_do_not_show_in_debug_output() {
     let config = parse("hiding_secret = 'hunter2'\n[store]\nurl = 'postgres://user:hunter2@db'").unwrap();
     assert!(!format!("{config:?}").contains("hunter2"));
+}
+
+#[test]
+fn a_discovered_server_has_its_patterns_settings_and_joins_the_pools_of_its_application() {
+    let config = parse(
+        "[[peer]]\nhost = '*.net'\nallow = '::1'\ntransport = 'tcp'\nhide = '*'
+        [[pool]]\nname = 'hss'\ndiscover = 'net'\napplication = 'cx'",
+    );
+    let server = |host: &str, transport, application| {
+        let (realm, host) = ("net".parse().unwrap(), host.parse().unwrap());
+        Discovered { realm, priority: 1, host, port: 3868, transport, weight: 1, application }
+    };
+    let config = config.unwrap().with_discovered(&[
+        server("hss.net", Transport::Tcp, Some(crate::wire::application::CX)),
+        server("any.net", Transport::Tcp, None),
+        server("pcrf.net", Transport::Tcp, Some(crate::wire::application::GX)),
+        server("other.net", Transport::Sctp, None),
+    ]);
+    let members: Vec<_> = config.pools[0].members.iter().map(|member| member.peer.as_str()).collect();
+    assert_eq!(members, ["hss.net", "any.net"]);
+    assert!(config.peers.len() == 3 && config.peers.iter().all(|peer| !peer.hide.is_empty()));
 }

@@ -4,11 +4,15 @@
 //! its state is read. What the socket missed meanwhile is in the copy, so no segment is lost.
 
 use std::io::{self, Read};
+use std::net::IpAddr;
+use std::path::Path;
 use std::time::Duration;
 
 use gateway_ebpf::conn::{Owner, RING_LEN, Sighting, UNFRAMED};
 use gateway_ebpf::reason::Refusal;
 use gateway_ebpf::tcp::{before, distance};
+use nix::ifaddrs::getifaddrs;
+use nix::sys::socket::SockaddrStorage;
 use socket2::Socket;
 use tracing::warn;
 
@@ -22,6 +26,22 @@ use crate::wire::message_len;
 
 /// The initial window of RFC 6928, in segments.
 const LEAST_CWND: u32 = 10;
+
+/// An Ethernet header.
+const UNTAGGED_LEN: u32 = 14;
+
+/// Whether `address` is that of a VLAN device.
+fn is_on_a_vlan(address: IpAddr) -> bool {
+    let devices = Path::new("/proc/thread-self/net/vlan");
+    let has_it = |own: &SockaddrStorage| match address {
+        IpAddr::V4(address) => own.as_sockaddr_in().is_some_and(|own| own.ip() == address),
+        IpAddr::V6(address) => own.as_sockaddr_in6().is_some_and(|own| own.ip() == address),
+    };
+    devices.exists()
+        && (getifaddrs().into_iter().flatten()).any(|interface| {
+            interface.address.as_ref().is_some_and(has_it) && devices.join(interface.interface_name).exists()
+        })
+}
 
 /// The monotonic clock's milliseconds, which XDP's timestamps count from.
 pub(super) fn milliseconds() -> u32 {
@@ -50,7 +70,9 @@ fn tail(mut stream: &[u8]) -> Tail {
 
 impl Slot {
     /// Has XDP shadow the connection.
-    pub fn shadow(&self) {
+    pub fn shadow(&self, socket: &Socket) {
+        // If this fails, XDP finds no segment near it, and the connection is refused as unseen.
+        self.conn().shadow.to.set(repair::rcv_nxt(socket).unwrap_or(0));
         self.conn().shadow.sighting.set(Sighting::None as u32);
         self.conn().owner.set(Owner::Shadowed as u32);
     }
@@ -106,6 +128,8 @@ impl Slot {
         let is_light = |queue| sys::queued(socket, queue).is_ok_and(|len| len <= RING_LEN / 2);
         if !info.can_be_restored() {
             Err(Refusal::Options)
+        } else if self.conn().path.link_len.get() == UNTAGGED_LEN && is_on_a_vlan(self.ends[0].ip()) {
+            Err(Refusal::Vlan)
         } else if is_writing
             || !info.is_calm()
             || !is_light(Queue::Unread)
@@ -118,6 +142,7 @@ impl Slot {
     }
 
     fn take_over(&self, mut socket: &Socket, inbox: &mut Inbox) -> io::Result<Result<(), Refusal>> {
+        let spare = repair::blank(self.ends[0])?;
         repair::deafen(socket)?;
         while let Ok(len @ 1..) = socket.read(inbox.room()) {
             inbox.fill(len);
@@ -127,8 +152,12 @@ impl Slot {
             return Ok(Err(Refusal::Unsettled));
         }
         let state = repair::freeze(socket, &info)?;
+        // Bytes that are out of order, or that slipped past the filter, would be lost with the socket.
+        if repair::holds_received(socket)? {
+            return Ok(Err(Refusal::Unsettled));
+        }
         self.prepare_sending(&state, &info);
-        Ok(self.start_receiving(&state, inbox))
+        Ok(self.start_receiving(&state, inbox).inspect(|()| self.notes.lock().spare = Some(spare)))
     }
 
     /// XDP reads none of this until it is the owner.
@@ -170,13 +199,15 @@ impl Slot {
         let held = Held::new(&conn.receive_lock);
         self.sighting()?;
         // The last segment, and so the path that was learnt from it, must be the peer's own.
-        let missed = distance(state.next_read, shadow.to.get());
-        let is_near = missed.max(distance(shadow.to.get(), state.next_read)) <= RING_LEN;
-        if !is_near || missed != 0 && before(state.next_read, shadow.from.get()) {
+        let missed = distance(state.rcv_nxt, shadow.to.get());
+        let is_near = missed.max(distance(shadow.to.get(), state.rcv_nxt)) <= RING_LEN;
+        let oldest_ack = state.snd_una.wrapping_sub(RING_LEN);
+        let ack_fits = shadow.ack.get().wrapping_sub(oldest_ack) <= RING_LEN + tcb.in_flight();
+        if !is_near || !ack_fits || missed != 0 && before(state.rcv_nxt, shadow.from.get()) {
             return Err(Refusal::Unsettled);
         }
-        conn.inbox.read(state.next_read, inbox.extend(missed as usize));
-        tcb.rcv_nxt.set(state.next_read.wrapping_add(missed));
+        conn.inbox.read(state.rcv_nxt, inbox.extend(missed as usize));
+        tcb.rcv_nxt.set(state.rcv_nxt.wrapping_add(missed));
         if shadow.ack.get().wrapping_sub(state.snd_una) <= tcb.in_flight() {
             tcb.snd_una.set(shadow.ack.get());
             tcb.snd_edge.set(shadow.ack.get().wrapping_add(shadow.window.get() << state.options.send_scale));

@@ -75,12 +75,7 @@ fn is_tcp(peer: &config::Peer) -> bool {
 
 /// Whether XDP carries out `decision` itself, or else why not, once the connections are adopted and
 /// while no limit is near.
-pub fn foresee(
-    view: &View,
-    asker: &Link,
-    request: &Request,
-    decision: &Decision
-) -> Foresight {
+pub fn foresee(view: &View, asker: &Link, request: &Request, decision: &Decision) -> Foresight {
     let (message, len) = (request.message, request.message.bytes().len());
     let is_odd = |avp: Avp| avp.flags() & avp_flag::VENDOR != 0 && avp.id >> 32 == 0;
     unless(!application::is_stateless(message.header.application), "XDP routes only Cx, Sh and S6a")?;
@@ -93,7 +88,7 @@ pub fn foresee(
 
     let rule = first_rule(view, asker, request)?;
     unless(rule.is_some_and(|rule| rule.action == Rule::MEDIATE), "a mediation may apply")?;
-    if request.host.is_some_and(|host| !view.config.node.host.is(host.data)) {
+    if request.named_host().is_some() {
         let is_direct = matches!(decision, Decision::Relay(Destination::Peer(_)));
         unless(
             !is_direct || request.realm.is_none(),
@@ -109,11 +104,13 @@ pub fn foresee(
         identities(view, request, rule.pool != NO_POOL)?;
     }
     let target = match *decision {
-        Decision::Relay(Destination::Peer(link)) => link,
+        Decision::Relay(Destination::Peer(link) | Destination::Agent(link)) => link,
         Decision::Relay(Destination::Pool(pool, affinity)) => {
             view.pool(pool).1.first_choice(affinity).ok_or("no server is up")?
         }
-        _ => return unless(message.avps().with(id::PROXY_INFO).count() > 1, "it has several Proxy-Info AVPs"),
+        _ => {
+            return unless(message.avps().with(id::PROXY_INFO).count() > 1, "it has several Proxy-Info AVPs");
+        }
     };
     unless(target.identity == asker.identity, "its sender is its server")?;
     unless(len > MAX_REQUEST, "the request is too long for XDP to keep")?;
@@ -130,7 +127,7 @@ fn first_rule(view: &View, asker: &Link, request: &Request) -> Result<Option<Rul
         (bytemuck::must_cast_ref(&pages[0]), bytemuck::must_cast_ref(&pages[1]));
     let digest = hash::name(request.realm_name(), &rules.table.seed, whole(request.realm_name()));
     let realm = rules.realms.iter().find(|realm| realm.digest == digest && realm.rules != 0);
-    let is_directed = request.host.is_some_and(|host| !view.config.node.host.is(host.data));
+    let is_directed = request.named_host().is_some();
     let candidates = of_sender & realm.map_or(if is_directed { u64::MAX } else { 0 }, |realm| realm.rules);
     let bytes = request.message.bytes();
     let fits = |clue: &Clue| {

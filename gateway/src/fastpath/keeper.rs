@@ -21,6 +21,9 @@ const DOZING: Duration = Duration::from_millis(50);
 const DELAYED_ACK: Duration = Duration::from_millis(220);
 const CLOSED_WINDOW: Duration = Duration::from_millis(100);
 
+/// Under load events never run out, and this thread has connections to serve too.
+const EVENTS_PER_TURN: usize = 64;
+
 /// Runs for as long as the fast path does.
 pub async fn keep(fast: Arc<FastPath>) -> io::Result<()> {
     let Some(mut feeds) = fast.program.feeds.lock().take() else { return Ok(()) };
@@ -31,12 +34,17 @@ pub async fn keep(fast: Arc<FastPath>) -> io::Result<()> {
         tokio::select! {
             ready = events.readable_mut() => {
                 let mut ready = ready?;
-                while let Some(event) = ready.get_inner_mut().next() {
-                    if on_event(&fast, &event) {
-                        timer.as_mut().reset(Instant::now() + ALERT);
+                for _ in 0..EVENTS_PER_TURN {
+                    match ready.get_inner_mut().next().map(|event| on_event(&fast, &event)) {
+                        Some(true) => timer.as_mut().reset(Instant::now() + ALERT),
+                        Some(false) => {}
+                        None => {
+                            ready.clear_ready();
+                            break;
+                        }
                     }
                 }
-                ready.clear_ready();
+                tokio::task::yield_now().await;
             }
             () = &mut timer => {
                 feeds.log.flush();

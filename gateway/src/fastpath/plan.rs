@@ -31,30 +31,29 @@ pub fn digest(name: &Name, seed: &Seed) -> [u64; 2] {
 pub struct Entry<'a> {
     pub rule: Rule,
     pub when: &'a Conditions,
-    /// Whether it applies to realms that only other rules serve.
-    is_mediation: bool,
+    takes_foreign_realms: bool,
 }
 
 /// One entry for each application and command of each mediation and route, in order.
 pub fn entries(config: &Config) -> Vec<Entry<'_>> {
-    let mediations = config.mediations.iter().map(|mediation| (&mediation.when, Rule::MEDIATE, None));
+    let mediations = config.mediations.iter().map(|mediation| (&mediation.when, Rule::MEDIATE, None, true));
     let routes = config.routes.iter().map(|route| {
         let action = match route.action {
             Action::Proxy if route.when.avps.is_empty() => Rule::PROXY,
             Action::Redirect if route.when.avps.is_empty() => Rule::REDIRECT,
             _ => Rule::DEFER,
         };
-        (&route.when, action, route.pool)
+        (&route.when, action, route.pool, config.takes_foreign_realms(route))
     });
     let or_any = |list: &[u32]| if list.is_empty() { vec![Rule::ANY] } else { list.to_vec() };
     let mut entries = Vec::new();
-    for (when, action, pool) in mediations.chain(routes) {
+    for (when, action, pool, takes_foreign_realms) in mediations.chain(routes) {
         let applications = or_any(&when.applications).into_iter();
         for application in applications.filter(|&id| id == Rule::ANY || application::is_stateless(id)) {
             entries.extend(or_any(&when.commands).into_iter().map(|command| Entry {
                 rule: Rule { application, command, action, pool: pool.map_or(NO_POOL, u32::from) },
                 when,
-                is_mediation: action == Rule::MEDIATE,
+                takes_foreign_realms,
             }));
         }
     }
@@ -69,7 +68,7 @@ fn mask(entries: &[Entry], applies: impl Fn(&Entry) -> bool) -> u64 {
 /// The rules that apply to a peer's requests, or `None` if XDP must leave them all to userspace.
 pub fn rules_of(entries: &[Entry], name: &Name, settings: &config::Peer) -> Option<u64> {
     // A mediation that XDP does not know of could apply to any request.
-    let knows_mediations = entries.get(MAX_RULES).is_none_or(|entry| !entry.is_mediation);
+    let knows_mediations = entries.get(MAX_RULES).is_none_or(|entry| entry.rule.action != Rule::MEDIATE);
     (is_plain(settings) && knows_mediations)
         .then(|| mask(entries, |entry| Pattern::admit(&entry.when.from, name.as_bytes())))
 }
@@ -114,8 +113,7 @@ pub fn pages(view: &View, entries: &[Entry], conn_of: impl Fn(&Arc<Link>) -> u16
         .zip(view.realms.iter().chain(named.filter(|name| !view.realms.contains(name))))
     {
         let applies = |entry: &Entry| {
-            let is_served =
-                entry.is_mediation || !entry.when.realms.is_empty() || view.realms.contains(realm);
+            let is_served = entry.takes_foreign_realms || view.realms.contains(realm);
             is_served && Pattern::admit(&entry.when.realms, realm.as_bytes())
         };
         *place = Realm { digest: digest(realm, seed), rules: mask(entries, applies) };

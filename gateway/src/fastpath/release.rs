@@ -12,9 +12,6 @@ use super::adopt::milliseconds;
 use super::repair::{self, State, Window};
 use crate::inbox::Inbox;
 
-/// A new socket sends this many segments at once, whatever else happens.
-const FIRST_FLIGHT: u32 = 8;
-
 pub struct Released {
     pub socket: Socket,
     /// To be written before anything else.
@@ -35,13 +32,10 @@ impl Slot {
         let mut in_flight = vec![0; distance(snd_una, tcb.snd_end.get()) as usize];
         conn.ring.read(conn.ring_offset(snd_una), &mut in_flight);
         let snd_wnd = distance(snd_una, tcb.snd_edge.get());
-        // A new socket has no round-trip time, and would wait three seconds before it retransmits. So a
-        // short flight is sent again as if it were new, which mends a loss and measures the path.
-        let resends = tcb.in_flight() <= snd_wnd.min(FIRST_FLIGHT * tcb.mss.get());
-        let mut unsent = in_flight.split_off(if resends { 0 } else { tcb.in_flight() as usize });
+        let unsent = in_flight.split_off(tcb.in_flight() as usize);
         let state = State {
             options: self.notes.lock().options,
-            next_read: rcv_nxt,
+            rcv_nxt,
             snd_una,
             in_flight,
             window: Window {
@@ -53,11 +47,8 @@ impl Slot {
             },
             timestamp: milliseconds().wrapping_add(tcb.ts_offset.get()),
         };
-        let socket = repair::restore(old, self.ends, &state)?;
-        // The peer may acknowledge what is being sent again, so it must be out before XDP lets frames pass.
-        if !unsent.is_empty() {
-            unsent.drain(..socket.send_with_flags(&unsent, libc::MSG_NOSIGNAL).unwrap_or(0));
-        }
+        let socket = self.notes.lock().spare.take().map_or_else(|| repair::blank(self.ends[0]), Ok)?;
+        repair::restore(&socket, old, self.ends, &state)?;
         conn.owner.set(Owner::Kernel as u32);
         self.fast.metrics.releases[reason as usize].inc();
         Ok(Released { socket, unsent, reason })

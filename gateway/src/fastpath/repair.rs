@@ -93,8 +93,8 @@ pub struct Window {
 
 pub struct State {
     pub options: Options,
-    /// The sequence number of the next byte that a read would give.
-    pub next_read: u32,
+    /// The sequence number of the next byte to receive.
+    pub rcv_nxt: u32,
     pub snd_una: u32,
     /// Sent from `snd_una` on.
     pub in_flight: Vec<u8>,
@@ -113,14 +113,7 @@ pub fn freeze(socket: &Socket, info: &Info) -> io::Result<State> {
     const HAS_SACK: u8 = 2;
     set(socket, libc::TCP_REPAIR, REPAIR_ON)?;
     set(socket, libc::TCP_REPAIR_QUEUE, RECEIVE_QUEUE)?;
-    // A segment that passed the filter just before it was attached may still be taken in.
-    let next_read = loop {
-        let (rcv_nxt, unread) =
-            (get::<u32>(socket, libc::TCP_QUEUE_SEQ)?, sys::queued(socket, Queue::Unread)?);
-        if rcv_nxt == get::<u32>(socket, libc::TCP_QUEUE_SEQ)? {
-            break rcv_nxt.wrapping_sub(unread);
-        }
-    };
+    let rcv_nxt = get(socket, libc::TCP_QUEUE_SEQ)?;
     set(socket, libc::TCP_REPAIR_QUEUE, SEND_QUEUE)?;
     let snd_nxt: u32 = get(socket, libc::TCP_QUEUE_SEQ)?;
     let in_flight = peek_sent(socket)?;
@@ -134,7 +127,7 @@ pub fn freeze(socket: &Socket, info: &Info) -> io::Result<State> {
     };
     Ok(State {
         options,
-        next_read,
+        rcv_nxt,
         snd_una: snd_nxt.wrapping_sub(in_flight.len() as u32),
         in_flight,
         window: get(socket, libc::TCP_REPAIR_WINDOW)?,
@@ -160,6 +153,20 @@ pub fn thaw(socket: &Socket) -> io::Result<()> {
     socket.detach_filter()
 }
 
+/// The next sequence number that a working socket expects.
+pub fn rcv_nxt(socket: &Socket) -> io::Result<u32> {
+    set(socket, libc::TCP_REPAIR, REPAIR_ON)?;
+    let seq =
+        set(socket, libc::TCP_REPAIR_QUEUE, RECEIVE_QUEUE).and_then(|()| get(socket, libc::TCP_QUEUE_SEQ));
+    set(socket, libc::TCP_REPAIR, REPAIR_OFF)?;
+    socket.set_reuse_address(true).and(seq)
+}
+
+/// Whether the socket holds received bytes, in order or not.
+pub fn holds_received(socket: &Socket) -> io::Result<bool> {
+    sys::option::<u32>(socket, SOL_SOCKET, libc::SO_MEMINFO).map(|allocated| allocated != 0)
+}
+
 /// Draws an ACK from the peer.
 pub fn probe(socket: &Socket) -> io::Result<()> {
     set(socket, libc::TCP_REPAIR, REPAIR_ON)?;
@@ -176,7 +183,8 @@ pub fn stand_in(old: &Socket, ends: [SocketAddr; 2]) -> io::Result<Socket> {
     Ok(socket)
 }
 
-fn blank(local: SocketAddr) -> io::Result<Socket> {
+/// A new socket in repair mode.
+pub fn blank(local: SocketAddr) -> io::Result<Socket> {
     let socket = Socket::new(Domain::for_address(local), Type::STREAM.nonblocking(), None)?;
     set(&socket, libc::TCP_REPAIR, REPAIR_ON)?;
     Ok(socket)
@@ -188,47 +196,49 @@ fn take_place(socket: &Socket, old: &Socket, [local, remote]: [SocketAddr; 2]) -
     socket.connect(&remote.into())
 }
 
-/// A working socket in the place of `old`. The order of the steps matters.
-pub fn restore(old: &Socket, ends: [SocketAddr; 2], state: &State) -> io::Result<Socket> {
+/// Makes `socket`, which is [`blank`], a working one in the place of `old`. The order of the steps matters.
+pub fn restore(socket: &Socket, old: &Socket, ends: [SocketAddr; 2], state: &State) -> io::Result<()> {
     const MAX_SETTABLE_MSS: u32 = 32_767;
-    let (socket, options) = (blank(ends[0])?, state.options);
+    let options = state.options;
     // The first MSS is worked out at `connect`, before the option below is known.
-    set(&socket, libc::TCP_MAXSEG, options.mss_clamp.clamp(88, MAX_SETTABLE_MSS))?;
-    for (queue, seq) in [(SEND_QUEUE, state.snd_una), (RECEIVE_QUEUE, state.next_read)] {
-        set(&socket, libc::TCP_REPAIR_QUEUE, queue)?;
-        set(&socket, libc::TCP_QUEUE_SEQ, seq)?;
+    set(socket, libc::TCP_MAXSEG, options.mss_clamp.clamp(88, MAX_SETTABLE_MSS))?;
+    for (queue, seq) in [(SEND_QUEUE, state.snd_una), (RECEIVE_QUEUE, state.rcv_nxt)] {
+        set(socket, libc::TCP_REPAIR_QUEUE, queue)?;
+        set(socket, libc::TCP_QUEUE_SEQ, seq)?;
     }
-    take_place(&socket, old, ends)?;
+    take_place(socket, old, ends)?;
 
     // Each is the option's kind on the wire, and its value.
     let mut settled = vec![[2, options.mss_clamp], [3, options.send_scale | options.receive_scale << 16]];
     settled.extend(options.has_sack.then_some([4, 0]));
     settled.extend(options.has_timestamps.then_some([8, 0]));
-    sys::set_option(&socket, IPPROTO_TCP, libc::TCP_REPAIR_OPTIONS, &settled)?;
+    sys::set_option(socket, IPPROTO_TCP, libc::TCP_REPAIR_OPTIONS, &settled)?;
     // Since Linux 6.7 the lowest bit selects microseconds. Rounding up keeps the clock from going back.
-    set(&socket, libc::TCP_TIMESTAMP, state.timestamp.wrapping_add(2) & !1)?;
-    if !state.in_flight.is_empty() {
-        queue_as_sent(&socket, &state.in_flight)?;
-    }
-    set(&socket, libc::TCP_REPAIR_QUEUE, NO_QUEUE)?;
-    set(&socket, libc::TCP_REPAIR_WINDOW, state.window)?;
-    set(
-        &socket,
-        libc::TCP_REPAIR,
-        if state.in_flight.is_empty() { REPAIR_OFF } else { REPAIR_OFF_AND_PROBE },
-    )?;
-    socket.set_reuse_address(true)?;
+    set(socket, libc::TCP_TIMESTAMP, state.timestamp.wrapping_add(2) & !1)?;
+    set(socket, libc::TCP_REPAIR_QUEUE, NO_QUEUE)?;
+    set(socket, libc::TCP_REPAIR_WINDOW, state.window)?;
+    set(socket, libc::TCP_REPAIR, REPAIR_OFF)?;
     socket.set_tcp_nodelay(true)?;
-    Ok(socket)
+    if !state.in_flight.is_empty() {
+        send_again(socket, &state.in_flight)?;
+    }
+    socket.set_reuse_address(true)
 }
 
-fn queue_as_sent(socket: &Socket, mut bytes: &[u8]) -> io::Result<()> {
+/// A new socket has no round-trip time, and would wait three seconds before it retransmits. So the flight
+/// is sent as if it were new, which mends a loss at its start and measures the path.
+fn send_again(socket: &Socket, mut flight: &[u8]) -> io::Result<()> {
     // Make room, and then let the kernel tune the buffer again.
     sys::set_option(socket, SOL_SOCKET, libc::SO_SNDBUFFORCE, &[1 << 19])?;
     sys::set_option(socket, SOL_SOCKET, SO_BUF_LOCK, &[0])?;
-    set(socket, libc::TCP_REPAIR_QUEUE, SEND_QUEUE)?;
-    while !bytes.is_empty() {
-        bytes = &bytes[socket.send_with_flags(bytes, libc::MSG_NOSIGNAL)?..];
+    while !flight.is_empty() {
+        flight = &flight[socket.send_with_flags(flight, libc::MSG_NOSIGNAL)?..];
     }
-    Ok(())
+    // The peer may acknowledge all of it, and the kernel drops a segment that acknowledges what it has not
+    // sent. Pushed in repair mode, what the windows held back counts as sent.
+    set(socket, libc::TCP_REPAIR, REPAIR_ON)?;
+    set(socket, libc::TCP_REPAIR_QUEUE, SEND_QUEUE)?;
+    socket.set_tcp_nodelay(true)?;
+    set(socket, libc::TCP_REPAIR_QUEUE, NO_QUEUE)?;
+    set(socket, libc::TCP_REPAIR, REPAIR_OFF)
 }

@@ -12,6 +12,7 @@ use gateway_ebpf::load::Load;
 use gateway_ebpf::pending::{self, FREE, FROM_XDP, MAX_REQUEST};
 use gateway_ebpf::reason::{Deferral, Release};
 use parking_lot::Mutex;
+use socket2::Socket;
 use tracing::warn;
 
 use super::memory::Plain;
@@ -41,6 +42,8 @@ pub(super) struct Notes {
     /// As they were at the last adoption.
     pub options: Options,
     pub rtt: Duration,
+    /// For the release, which must not fail for want of a descriptor.
+    pub spare: Option<Socket>,
 }
 
 /// Holds one of a record's locks. XDP gives up on it after some microseconds, so do little meanwhile.
@@ -131,6 +134,7 @@ impl Slot {
     pub fn retire(&self) {
         let (conn, program) = (self.conn(), &self.fast.program);
         self.stop(Owner::Kernel);
+        *self.notes.lock() = Notes::default();
         let _ = program.flows.lock().remove(&self.flow());
         let (name, mut names) =
             (Plain(conn.peer.host.digest.each_ref().map(|word| word.get())), program.names.lock());
@@ -161,6 +165,8 @@ impl Slot {
     }
 
     pub fn claimable(&self) -> Vec<u32> {
+        // XDP may be in the middle of sending one.
+        drop(Held::new(&self.conn().send_lock));
         let all = if self.load().open() == 0 { &[] } else { &self.fast.program.pending[..] };
         let own = all.iter().map(|pending| (pending.id.get(), pending.target.get()));
         own.filter_map(|(id, target)| (id & FROM_XDP != 0 && target == self.handle.0).then_some(id)).collect()
@@ -175,7 +181,11 @@ impl Slot {
         if conn.inbound.bell.get() != 0 {
             conn.inbound.bell.swap(0);
         }
-        if !notes.held.is_empty() && !conn.is(Owner::Releasing) {
+        if !notes.held.is_empty() && conn.is(Owner::Xdp) {
+            // It came just as XDP was being made the owner, and only a socket can take it now.
+            drop(notes);
+            self.give_up(Release::Gap);
+        } else if !notes.held.is_empty() && !conn.is(Owner::Releasing) {
             let held = std::mem::take(&mut notes.held);
             drop(notes);
             let sender = self.fast.sender();

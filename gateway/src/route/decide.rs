@@ -19,6 +19,8 @@ pub enum Decision<'v> {
 pub enum Destination<'v> {
     /// The peer that Destination-Host names, or that holds the session.
     Peer(&'v Arc<Link>),
+    /// The agent that the session goes through.
+    Agent(&'v Arc<Link>),
     /// A member, chosen by the user's affinity.
     Pool(PoolId, u64),
 }
@@ -70,65 +72,68 @@ pub fn decide<'v, 'r>(
     if request.has_looped {
         return Err(Fault::new(result::LOOP_DETECTED, "the request has been here before"));
     }
-    let named = request.host.filter(|host| !view.config.node.host.is(host.data));
-    let server = named.map_or_else(|| bound.cloned(), |host| Name::new(host.data));
-    if let Some(server) = &server {
-        // Others stand in for it only when it is down, or as good as down.
-        if let Some(link) =
-            view.usable_link(server).filter(|link| !(tried.contains(link) && link.is_silent()))
-        {
-            return Ok(Decision::Relay(Destination::Peer(link)));
-        }
-        if let Some(destination) = stand_in(view, request, server) {
-            return Ok(Decision::Relay(destination));
-        }
+    // Others stand in for a peer only when it is down, or as good as down.
+    let reachable =
+        |name: &Name| view.usable_link(name).filter(|link| !(tried.contains(link) && link.is_silent()));
+    let named = request.named_host();
+    let server = named.map_or_else(|| bound.filter(|bound| !view.is_agent(bound)).cloned(), Name::new);
+    if let Some(link) = server.as_ref().and_then(reachable) {
+        return Ok(Decision::Relay(Destination::Peer(link)));
+    }
+    if let Some(link) = bound.filter(|bound| view.is_agent(bound)).and_then(reachable) {
+        return Ok(Decision::Relay(Destination::Agent(link)));
     }
 
-    let route = find_route(view, request, from)?;
-    reasons.route = Some(route);
-    if let Action::Reject(result) = route.action {
+    let route = find_route(view, request, from);
+    reasons.route = route.as_ref().ok().copied();
+    let action = reasons.route.map_or(Action::Proxy, |route| route.action);
+    if let Action::Reject(result) = action {
         return Err(Fault::new(result, "the request is refused by a rule"));
     }
-    if named.is_some() && !route.pool.is_some_and(|pool| view.pool(pool).0.agents) {
-        return Err(Fault::new(result::UNABLE_TO_DELIVER, "the destination host is not connected"));
-    }
-    let (pool, affinity) = match route.pool {
-        Some(pool) => (pool, affinity(view, request)),
-        None if command::is_from_server(header.command) => return Err(Fault::missing(id::DESTINATION_HOST)),
-        None => match locate(view, request, reasons)? {
-            Some(found) => found,
-            None => return Ok(Decision::UserUnknown),
+    let standing_in = [server.as_ref(), bound]
+        .into_iter()
+        .flatten()
+        .find_map(|lost| stand_in(view, request, lost, bound.is_some()));
+    let found = match standing_in {
+        Some(found) => Ok(Some(found)),
+        None => match route?.pool {
+            Some(pool) => Ok(Some((pool, affinity(view, request)))),
+            None if command::is_from_server(header.command) => Err(Fault::missing(id::DESTINATION_HOST)),
+            None => locate(view, request, reasons),
         },
     };
-    Ok(if route.action == Action::Redirect {
-        Decision::Redirect(pool)
-    } else {
-        Decision::Relay(Destination::Pool(pool, affinity))
+    // Only another agent can reach a host that is not ours.
+    let leads_to_agents = matches!(found, Ok(Some((pool, _))) if view.pool(pool).0.agents);
+    if named.is_some() && standing_in.is_none() && !leads_to_agents {
+        return Err(Fault::new(result::UNABLE_TO_DELIVER, "the destination host is not connected"));
+    }
+    Ok(match found? {
+        None => Decision::UserUnknown,
+        Some((pool, _)) if action == Action::Redirect => Decision::Redirect(pool),
+        Some((pool, affinity)) => Decision::Relay(Destination::Pool(pool, affinity)),
     })
 }
 
 /// Where a request for a member that cannot be reached goes: to the rest of its pool. Of several pools
-/// only the subscriber's own will do.
+/// only the subscriber's own will do, but a session that no longer names its subscriber takes the first.
 #[cold]
-fn stand_in<'v>(view: &'v View, request: &Request, server: &Name) -> Option<Destination<'v>> {
-    let pools: Vec<_> = view.pools_of(server).collect();
-    if pools.is_empty() || command::is_from_server(request.message.header.command) {
-        return None;
-    }
+fn stand_in(view: &View, request: &Request, member: &Name, is_in_session: bool) -> Option<(PoolId, u64)> {
+    let pools: Vec<_> =
+        view.pools_of(member).filter(|&pool| is_in_session || !view.pool(pool).0.agents).collect();
+    let first = *pools.first().filter(|_| !command::is_from_server(request.message.header.command))?;
     let located = locate(view, request, &mut Reasons::default())
         .ok()
         .flatten()
         .filter(|(pool, _)| pools.contains(pool));
-    let (pool, affinity) =
-        located.or_else(|| (pools.len() == 1).then(|| (pools[0], affinity(view, request))))?;
-    Some(Destination::Pool(pool, affinity))
+    located.or_else(|| (pools.len() == 1 || is_in_session).then(|| (first, affinity(view, request))))
 }
 
 #[inline]
 fn find_route<'v>(view: &'v View, request: &Request, from: &Name) -> Result<&'v Route, Fault> {
     let realm = request.realm.ok_or_else(|| Fault::missing(id::DESTINATION_REALM))?.data;
     let is_served = view.realms.iter().any(|served| served.is(realm));
-    let mut routes = view.config.routes.iter().filter(|route| is_served || !route.when.realms.is_empty());
+    let mut routes =
+        view.config.routes.iter().filter(|route| is_served || view.config.takes_foreign_realms(route));
     let mut for_realm = routes.clone().filter(|route| Pattern::admit(&route.when.realms, realm)).peekable();
     routes.find(|route| route.when.matches(&request.message, realm, from)).ok_or_else(|| {
         if for_realm.peek().is_none() {

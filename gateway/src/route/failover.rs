@@ -218,9 +218,12 @@ impl Work<'_> {
 
     /// Routes the request again, around the links that it has been to. Returns whether it was sent.
     fn retry(&mut self, failed: &Link, open: &Open, reason: &str) -> bool {
-        self.again(failed, open, reason, |work, attempt, request| match work.decide(attempt, request) {
-            Ok(Decision::Relay(destination)) => work.relay(attempt, request, destination).is_ok(),
-            _ => false,
+        self.again(failed, open, reason, |work, attempt, request| {
+            work.send_to_any(attempt, request, attempt.redirected_to)
+                || match work.decide(attempt, request) {
+                    Ok(Decision::Relay(destination)) => work.relay(attempt, request, destination).is_ok(),
+                    _ => false,
+                }
         })
     }
 
@@ -236,8 +239,14 @@ impl Work<'_> {
         if tried.count() >= config.retries.attempts || self.now - open.received >= config.timers.request {
             return false;
         }
-        let attempt =
-            Attempt { asker, original: open.message(), received: open.received, tried, is_retry: true };
+        let attempt = Attempt {
+            asker,
+            original: open.message(),
+            received: open.received,
+            tried,
+            is_retry: true,
+            redirected_to: &open.redirected_to,
+        };
         let edited = self.inbound(asker, &attempt.original);
         let request =
             Request::survey(edited.as_deref().map_or(attempt.original, Message::known), &config.node.host);

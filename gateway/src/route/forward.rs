@@ -37,6 +37,10 @@ pub fn request(out: &mut Vec<u8>, request: &Request, hop: &Hop) {
                 }
             }
         }
+        if let Some(own) = request.host.filter(|_| hop.to.is_none() && request.named_host().is_none()) {
+            out.raw(&bytes[copied..own.offset]);
+            copied = own.range().end;
+        }
         out.raw(&bytes[copied..]);
         if let Some(to) = hop.to {
             if request.realm.is_none() {

@@ -9,7 +9,7 @@ use data_encoding::BASE32_DNSSEC;
 use ring::digest::{SHA256, digest};
 
 use crate::config::{Name, Node, Pattern};
-use crate::wire::{Avp, Avps, Builder, Message, id};
+use crate::wire::{Avp, Avps, Builder, Message, VENDOR_3GPP, id};
 
 /// What a mask starts with.
 const MARK: &[u8] = b"h-";
@@ -18,6 +18,12 @@ const LABEL_LEN: usize = 60;
 /// Names are padded to a multiple of this, so that a mask's length tells little.
 const BLOCK: usize = 16;
 const NO_HEADERS: [&[u8]; 0] = [];
+
+const SOURCE_ID: id::Id = 649;
+const AAA_SERVER_NAME: id::Id = id::id(VENDOR_3GPP, 318);
+const CHARGING_INFORMATION: id::Id = id::id(VENDOR_3GPP, 618);
+const FIRST_CHARGING_FUNCTION: id::Id = id::id(VENDOR_3GPP, 619);
+const LAST_CHARGING_FUNCTION: id::Id = id::id(VENDOR_3GPP, 622);
 
 pub struct Masks {
     key: [u8; 32],
@@ -71,23 +77,28 @@ impl Masks {
         };
         let echoes: Vec<_> = (request.iter().flat_map(|request| request.avps().flatten()))
             .filter(|avp| matches!(avp.id, id::SESSION_ID | id::PROXY_INFO))
-            .map(|avp| avp.data)
+            .map(|avp| (avp.id, avp.data))
             .take(16)
             .collect();
         let rename = |name: &[u8]| is_inner(name).then(|| self.mask(name, node))?;
-        rebuild(message, &Renaming { rename: &rename, kept: &echoes })
+        rebuild(message, &Renaming { rename: &rename, kept: &echoes, drops_free_text: true })
     }
 
     /// `message` from such a peer.
     pub fn restore(&self, message: &Message, node: &Node) -> Vec<u8> {
-        rebuild(message, &Renaming { rename: &|name| self.unmask(name, node), kept: &[] })
+        rebuild(
+            message,
+            &Renaming { rename: &|name| self.unmask(name, node), kept: &[], drops_free_text: false },
+        )
     }
 }
 
 struct Renaming<'a> {
     rename: &'a dyn Fn(&[u8]) -> Option<Vec<u8>>,
-    /// The data of AVPs that stay.
-    kept: &'a [&'a [u8]],
+    /// AVPs that stay as they are.
+    kept: &'a [(id::Id, &'a [u8])],
+    /// Whether Error-Message goes, since free text may name anything.
+    drops_free_text: bool,
 }
 
 /// A mask can be ten times as long as its name. Past this many in a message, AVPs with names are dropped.
@@ -100,10 +111,20 @@ fn rebuild(message: &Message, renaming: &Renaming) -> Vec<u8> {
 
 fn rename_all(out: &mut Builder, avps: Avps, renaming: &Renaming, budget: &mut usize, is_top: bool) {
     for avp in avps.flatten() {
-        let is_kept = renaming.kept.contains(&avp.data);
+        if renaming.drops_free_text && avp.id == id::ERROR_MESSAGE {
+            continue;
+        }
+        let is_kept = renaming.kept.contains(&(avp.id, avp.data));
         if is_top
             && !is_kept
-            && matches!(avp.id, id::PROXY_INFO | id::FAILED_AVP)
+            && matches!(
+                avp.id,
+                id::PROXY_INFO
+                    | id::FAILED_AVP
+                    | CHARGING_INFORMATION
+                    | id::OC_SUPPORTED_FEATURES
+                    | id::OC_OLR
+            )
             && avp.avps().check().is_ok()
         {
             out.flagged_group(avp.id, avp.flags(), |group| {
@@ -138,9 +159,13 @@ fn name_in(avp: &Avp) -> Option<Range<usize>> {
         | id::DESTINATION_HOST
         | id::ROUTE_RECORD
         | id::PROXY_HOST
+        | SOURCE_ID
+        | AAA_SERVER_NAME
         | id::ERROR_REPORTING_HOST => Some(0..avp.data.len()),
         id::SESSION_ID => Some(until(0, b";")),
-        id::REDIRECT_HOST => Some(until(avp.data.windows(3).position(|window| window == b"://")? + 3, b":;")),
+        id::REDIRECT_HOST | FIRST_CHARGING_FUNCTION..=LAST_CHARGING_FUNCTION => {
+            Some(until(avp.data.windows(3).position(|window| window == b"://")? + 3, b":;"))
+        }
         _ => None,
     }
 }

@@ -13,7 +13,7 @@ use rustc_hash::FxHashMap;
 use super::health::Health;
 use super::overload::Reports;
 use super::redirects::Redirects;
-use crate::config::{self, Retries};
+use crate::config::{self, Name, Retries};
 use crate::peer::Identity;
 use crate::time::Time;
 use crate::wire::{Header, Message};
@@ -61,12 +61,23 @@ pub struct Open {
     pub offered: bool,
     /// Whether the peer has been blamed for not answering it in time.
     pub is_overdue: bool,
+    /// The hosts of the redirect that it followed last. They are tried first if this one fails.
+    pub redirected_to: Box<[Name]>,
 }
 
 impl Open {
     /// A request that XDP sent at `sent`.
     pub fn from_xdp(asker: Option<Arc<Link>>, request: Vec<u8>, sent: Time, offered: bool) -> Self {
-        Self { asker, request, received: sent, sent, tried: Tried::default(), offered, is_overdue: false }
+        Self {
+            asker,
+            request,
+            received: sent,
+            sent,
+            tried: Tried::default(),
+            offered,
+            is_overdue: false,
+            redirected_to: Box::default(),
+        }
     }
 
     pub fn message(&self) -> Message<'_> {

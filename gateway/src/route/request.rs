@@ -25,6 +25,8 @@ pub struct Request<'a> {
     pub offers_overload_control: bool,
     /// Whether it has passed through this gateway before.
     pub has_looped: bool,
+    /// Whether Destination-Host names this gateway.
+    is_for_us: bool,
 }
 
 impl<'a> Request<'a> {
@@ -40,6 +42,7 @@ impl<'a> Request<'a> {
             urgency: Urgency::Normal,
             offers_overload_control: false,
             has_looped: false,
+            is_for_us: false,
         };
         let once = |place: &mut Option<Avp<'a>>, avp| match place.replace(avp) {
             None => Ok(()),
@@ -70,7 +73,13 @@ impl<'a> Request<'a> {
                 _ => {}
             }
         }
+        request.is_for_us = request.host.is_some_and(|host| own_name.is(host.data));
         Ok(request)
+    }
+
+    /// Destination-Host, if that names another node.
+    pub fn named_host(&self) -> Option<&'a [u8]> {
+        self.host.filter(|_| !self.is_for_us).map(|host| host.data)
     }
 
     pub fn realm_name(&self) -> &'a [u8] {

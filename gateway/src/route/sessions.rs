@@ -43,10 +43,14 @@ impl Sessions {
         let kind = request.u32(id::CC_REQUEST_TYPE).unwrap_or(0);
         let result = answer.result().unwrap_or(0);
         let has_failed_to_start = kind == CONTINUING[0] && result / 1000 != 2;
+        // A protocol error says nothing of the session, and the request may come again.
+        if result / 1000 == 3 {
+            return;
+        }
         if !CONTINUING.contains(&kind) || has_failed_to_start || result == result::UNKNOWN_SESSION_ID {
             self.young.remove(&session);
             self.old.remove(&session);
-        } else if result / 1000 != 3 {
+        } else {
             self.young.insert(session, server.clone());
             self.old.remove(&session);
         }

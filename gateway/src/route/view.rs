@@ -18,6 +18,8 @@ pub struct View {
     pub pools: Vec<Arc<PoolView>>,
     /// The realms that routes without a `realm` serve: the gateway's own and its linked members'.
     pub realms: Vec<Name>,
+    /// Each server that has ever been linked, with its realm.
+    pub(super) server_realms: Vec<(Name, Name)>,
     /// Whether the gateway is stopping, and takes no new requests.
     pub is_draining: bool,
     /// What every answer of the gateway's own says of it.
@@ -47,14 +49,18 @@ impl View {
         let pools: Vec<_> = (config.pools.iter().enumerate())
             .map(|(index, pool)| PoolView::new(pool, &config, &links, known.map(|known| &known.pools[index])))
             .collect();
-        let mut realms = Vec::new();
-        let servers = config.pools.iter().filter(|pool| !pool.agents).flat_map(|pool| &pool.members);
-        let of_members =
-            servers.filter_map(|member| links.get(&member.peer)).map(|link| &link.identity.realm);
         // A realm stays served while its servers are down, so that the answer is 3002 and not 3003.
-        let remembered = known.iter().flat_map(|known| &known.realms).take(Self::MAX_REMEMBERED_REALMS);
-        for realm in
-            [&config.node.realm].into_iter().chain(&config.node.realms).chain(remembered).chain(of_members)
+        let realm_of = |name: &Name| {
+            let remembered = || previous?.server_realms.iter().find(|(known, _)| known == name).cloned();
+            links.get(name).map(|link| (name.clone(), link.identity.realm.clone())).or_else(remembered)
+        };
+        let servers = config.pools.iter().filter(|pool| !pool.agents).flat_map(|pool| &pool.members);
+        let server_realms: Vec<_> = servers.filter_map(|member| realm_of(&member.peer)).collect();
+        let mut realms = Vec::new();
+        for realm in [&config.node.realm]
+            .into_iter()
+            .chain(&config.node.realms)
+            .chain(server_realms.iter().map(|(_, realm)| realm))
         {
             if !realms.contains(realm) {
                 realms.push(realm.clone());
@@ -69,10 +75,9 @@ impl View {
             links,
             pools,
             realms,
+            server_realms,
         }
     }
-
-    const MAX_REMEMBERED_REALMS: usize = 256;
 
     pub fn pool(&self, id: PoolId) -> (&config::Pool, &PoolView) {
         (&self.config.pools[usize::from(id)], &self.pools[usize::from(id)])
@@ -82,11 +87,14 @@ impl View {
         self.links.get(name).filter(|link| link.is_usable())
     }
 
-    /// The pools of servers that `name` is a member of.
-    pub fn pools_of(&self, name: &Name) -> impl Iterator<Item = PoolId> {
-        let has_it =
-            move |pool: &config::Pool| !pool.agents && pool.members.iter().any(|member| member.peer == *name);
+    pub fn pools_of(&self, member: &Name) -> impl Iterator<Item = PoolId> {
+        let has_it = move |pool: &config::Pool| pool.members.iter().any(|other| other.peer == *member);
         (0..).zip(&self.config.pools).filter_map(move |(id, pool)| has_it(pool).then_some(id))
+    }
+
+    /// Whether the peer is in a pool of agents.
+    pub fn is_agent(&self, name: &Name) -> bool {
+        self.pools_of(name).any(|pool| self.pool(pool).0.agents)
     }
 }
 

@@ -64,6 +64,7 @@ pub(super) struct Attempt<'a> {
     pub received: Time,
     pub tried: Tried,
     pub is_retry: bool,
+    pub redirected_to: &'a [Name],
 }
 
 /// Why a request was not queued on a link. Of several links' reasons, the greatest is the answer's.
@@ -103,8 +104,14 @@ impl<'a> Work<'a> {
 
     fn on_request(&mut self, asker: &Arc<Link>, original: Message) {
         self.batch.requests += 1;
-        let attempt =
-            Attempt { asker, original, received: self.now, tried: Tried::default(), is_retry: false };
+        let attempt = Attempt {
+            asker,
+            original,
+            received: self.now,
+            tried: Tried::default(),
+            is_retry: false,
+            redirected_to: &[],
+        };
         if let Err(fault) = self.route(&attempt) {
             self.refuse(asker, &original, &fault);
         }
@@ -123,7 +130,10 @@ impl<'a> Work<'a> {
         asker.special().map_or(Ok(()), |settings| decide::screen(&settings.screen, &request))?;
         let edited = self.inbound(asker, &attempt.original);
         if let Some(edited) = &edited {
+            // No edit may hide a loop.
+            let has_looped = request.has_looped;
             request = Request::survey(Message::known(edited), &view.config.node.host)?;
+            request.has_looped |= has_looped;
         }
         match self.decide(attempt, &request)? {
             Decision::Relay(destination) => {
@@ -186,6 +196,7 @@ impl<'a> Work<'a> {
     ) -> Result<(), Obstacle> {
         let (pool, share) = match to {
             Destination::Peer(link) => return self.offer(attempt, request, link, false),
+            Destination::Agent(link) => return self.offer(attempt, request, link, true),
             Destination::Pool(pool, affinity) => (pool, share_of(affinity)),
         };
         let (settings, pool) = self.view.pool(pool);
@@ -227,11 +238,11 @@ impl<'a> Work<'a> {
     }
 
     pub(super) fn send_to_any(&mut self, attempt: &Attempt, request: &Request, hosts: &[Name]) -> bool {
-        let view = self.view;
+        let (view, attempt) = (self.view, &Attempt { redirected_to: hosts, ..*attempt });
         hosts
             .iter()
             .filter_map(|host| view.usable_link(host))
-            .any(|link| self.send(attempt, request, link, false).is_ok())
+            .any(|link| self.send(attempt, request, link, view.is_agent(&link.identity.host)).is_ok())
     }
 
     fn send(
@@ -249,7 +260,7 @@ impl<'a> Work<'a> {
             && !request.offers_overload_control;
         if offered && load.restricted.get() != 0 {
             let (host, realm) = match is_agent {
-                true => (request.host.map_or(&[][..], |host| host.data), request.realm_name()),
+                true => (request.named_host().unwrap_or_default(), request.realm_name()),
                 false => (link.identity.host.as_bytes(), link.identity.realm.as_bytes()),
             };
             if let Some(scope) = link.reports.lock().abates(request, host, realm, self.now) {
@@ -281,6 +292,7 @@ impl<'a> Work<'a> {
             tried: attempt.tried,
             offered,
             is_overdue: false,
+            redirected_to: attempt.redirected_to.into(),
         };
         outbox.insert(hop.hop_by_hop, open);
         load.sent.fetch_add(1);

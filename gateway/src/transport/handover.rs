@@ -67,14 +67,13 @@ pub struct Handover {
 
 impl Handover {
     pub fn new(slot: Arc<Slot>, remote: SocketAddr) -> Self {
-        slot.shadow();
         Self {
             received: slot.received(),
             slot,
             remote,
-            phase: Phase::Shadowed { is_provoked: false },
+            phase: Phase::Resting,
             since: Instant::now(),
-            timer: Box::pin(sleep(Duration::from_millis(1))),
+            timer: Box::pin(sleep(Duration::ZERO)),
             backoff: Backoff::default(),
             is_closing: false,
             unsent: Vec::new(),
@@ -156,7 +155,7 @@ impl Handover {
                 }
             }
             Phase::Resting => {
-                self.slot.shadow();
+                self.slot.shadow(socket.get_ref());
                 self.since = Instant::now();
                 self.enter(Phase::Shadowed { is_provoked: false }, Duration::from_millis(1));
             }
@@ -199,6 +198,9 @@ impl Handover {
                 "its checksums are blank or wrong; on veth, switch transmit offload off at the other end",
             ),
             Refusal::Oversize => Some("its frames come merged, or are longer than 9216 bytes"),
+            Refusal::Vlan => {
+                Some("its VLAN tag is stripped before XDP; try `ethtool -K INTERFACE rxvlan off`")
+            }
             Refusal::Options => Some("it uses ECN or timestamps in microseconds"),
             Refusal::Unsettled | Refusal::Full | Refusal::System => None,
         };

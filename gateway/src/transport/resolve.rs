@@ -11,6 +11,7 @@ use hickory_resolver::proto::xfer::Protocol;
 use hickory_resolver::{ResolveError, TokioResolver};
 
 use crate::config::{Discovered, Endpoint, Name, Transport};
+use crate::wire::application;
 
 /// A realm's records past this many are not followed.
 const MAX_RECORDS: usize = 64;
@@ -37,6 +38,24 @@ fn transport_of(service: &[u8]) -> Option<Transport> {
         "diameter.sctp" | "aaa+d2s" => Some(Transport::Sctp),
         _ => None,
     }
+}
+
+/// The application of a service like `aaa+ap16777216:diameter.tcp`. A relay's stands for all.
+fn application_of(service: &[u8]) -> Option<u32> {
+    let service = String::from_utf8_lossy(service).to_ascii_lowercase();
+    service.strip_prefix("aaa+ap")?.split(':').next()?.parse().ok().filter(|&id| id != application::RELAY)
+}
+
+/// Where a realm's servers are listed.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct Pointer {
+    /// NAPTR's order and preference.
+    rank: (u16, u16),
+    transport: Transport,
+    name: String,
+    /// Whether `name` has SRV records, and is not the host itself.
+    is_service: bool,
+    application: Option<u32>,
 }
 
 impl Resolver<'_> {
@@ -83,33 +102,37 @@ impl Resolver<'_> {
             Err(error) => Err(error),
         };
 
-        // Each is a rank, a transport, a name, and whether that has SRV records or is the host itself.
         let mut pointers = Vec::new();
         for record in records(format!("{realm}."), RecordType::NAPTR).await? {
             if let RData::NAPTR(naptr) = record
                 && let Some(transport) = transport_of(naptr.services())
                 && let [flag @ (b's' | b'a')] = naptr.flags().to_ascii_lowercase()[..]
             {
-                pointers.push((
-                    (naptr.order(), naptr.preference()),
+                pointers.push(Pointer {
+                    rank: (naptr.order(), naptr.preference()),
                     transport,
-                    naptr.replacement().to_ascii(),
-                    flag == b's',
-                ));
+                    name: naptr.replacement().to_ascii(),
+                    is_service: flag == b's',
+                    application: application_of(naptr.services()),
+                });
             }
         }
         if pointers.is_empty() {
             let ranked = (0..).zip(SERVICES);
-            pointers.extend(ranked.map(|(rank, (service, transport))| {
-                ((rank, 0), transport, format!("{service}.{realm}."), true)
+            pointers.extend(ranked.map(|(rank, (service, transport))| Pointer {
+                rank: (rank, 0),
+                transport,
+                name: format!("{service}.{realm}."),
+                is_service: true,
+                application: None,
             }));
         }
-        pointers.retain(|(_, transport, ..)| transports.contains(transport));
+        pointers.retain(|pointer| transports.contains(&pointer.transport));
         pointers.sort();
 
         let mut servers = Vec::new();
-        for (rank, equals) in (0..).zip(pointers.chunk_by(|a, b| a.0 == b.0)) {
-            for (_, transport, name, is_service) in equals {
+        for (rank, equals) in (0..).zip(pointers.chunk_by(|a, b| a.rank == b.rank)) {
+            for Pointer { transport, name, is_service, application, .. } in equals {
                 let server = |host: &str, port, priority: u16, weight: u16| {
                     let (host, priority) =
                         (host.trim_end_matches('.').parse().ok()?, rank << 16 | u32::from(priority));
@@ -120,6 +143,7 @@ impl Resolver<'_> {
                         port,
                         transport: *transport,
                         weight: weight.max(1).into(),
+                        application: *application,
                     })
                 };
                 if *is_service {

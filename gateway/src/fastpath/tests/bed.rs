@@ -83,7 +83,8 @@ impl Bed {
                 &tcb.snd_end,
                 &tcb.snd_edge,
             ]
-            .into_iter().for_each(|word| word.set(start));
+            .into_iter()
+            .for_each(|word| word.set(start));
             tcb.mss.set(1400);
             tcb.cwnd.set(WINDOW.into());
             tcb.has_timestamps.set((index < 4).into());

@@ -280,3 +280,55 @@ fn no_damage_to_a_request_goes_unanswered_or_panics() {
         assert!(!world.fate(&request).is_empty());
     }
 }
+
+const AGENTS: &str = "[[peer]]\nhost = 'a1'\n[[peer]]\nhost = 'a2'
+    [[pool]]\nname = 'far'\nagents = true\nmembers = [{ peer = 'a1' }, { peer = 'a2', priority = 2 }]\n";
+
+#[test]
+fn agents_take_foreign_realms_and_hosts_but_never_the_gateways_own_name() {
+    let mut world = World::new(
+        &format!("{AGENTS}[[route]]\ncommand = 'LIR'\n[[route]]\npool = 'far'"),
+        &format!("{ALICE},far"),
+    )
+    .linked(&["c", "a1"]);
+    for (host, expected) in [("beyond", vec!["beyond"]), ("dra", vec![])] {
+        world.ask(ALICE, |lir| _ = lir.put(id::DESTINATION_HOST, host));
+        assert_eq!(texts(&world.take_one("a1"), id::DESTINATION_HOST), expected);
+    }
+    let request = world.request("c", command::LOCATION_INFO, NOBODY, |_| ());
+    assert_eq!(world.fate(&changed(&request, id::DESTINATION_REALM, Some(b"example.com"))), "a1");
+}
+
+#[test]
+fn a_session_stays_with_its_agent_and_outlives_a_protocol_error() {
+    let mut world = World::new(AGENTS, "imsi:00101*,far").linked(&["c", "a2"]);
+    let ccr = |kind: u32, id, value| {
+        bare(GX, 272, "s", |ccr| _ = ccr.u32(id::CC_REQUEST_TYPE, kind).put(id, value))
+    };
+    assert_eq!(world.fate(&ccr(1, id::USER_NAME, "001010000000001")), "a2");
+    world.connect("a1", REALM);
+    let last = ccr(3, id::DESTINATION_HOST, "pcrf");
+    world.send("c", &last);
+    let relayed = world.take_one("a2");
+    assert_eq!(texts(&relayed, id::DESTINATION_HOST), ["pcrf"]);
+    world.fail("a2", &relayed, result::TOO_BUSY, |_| ());
+    world.take_one("c");
+    assert_eq!(world.fate(&last), "a2");
+}
+
+#[test]
+fn rules_apply_to_a_request_for_a_dead_member_and_no_edit_hides_a_loop() {
+    let mut world = world(
+        "[[route]]\ncommand = 'UAR'\naction = 'reject'\n[[route]]\naction = 'redirect'
+        [[mediation]]\nrequest = [{ remove = 'Route-Record' }]",
+    );
+    world.disconnect("e1");
+    for (command, id, value, expected) in [
+        (300, id::DESTINATION_HOST, "e1", "5003"),
+        (302, id::DESTINATION_HOST, "e1", "3006"),
+        (302, id::ROUTE_RECORD, "dra", "3005"),
+    ] {
+        let request = world.request("c", command, ALICE, |request| _ = request.put(id, value));
+        assert_eq!(world.fate(&request), expected);
+    }
+}

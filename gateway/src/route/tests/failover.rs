@@ -228,3 +228,15 @@ fn whatever_servers_and_links_do_each_request_gets_exactly_one_answer() {
         assert!(world.router.view().links.values().all(|link| link.load().open() == 0));
     }
 }
+
+#[test]
+fn a_redirects_other_hosts_take_over_from_its_first() {
+    let mut world = world("");
+    world.ask(BOB, |_| ());
+    world.fail("w1", &world.take_one("w1"), result::REDIRECT_INDICATION, |answer| {
+        answer.put(id::REDIRECT_HOST, "aaa://e2").put(id::REDIRECT_HOST, "aaa://e1");
+    });
+    world.take_one("e2");
+    world.disconnect("e2");
+    assert!(is_retry(&world.take_one("e1")));
+}
