@@ -5,12 +5,12 @@ use gateway_ebpf::hash::mix;
 use gateway_ebpf::identity::{Parts, Role};
 use gateway_ebpf::number::{Digits, Number, Space};
 use gateway_ebpf::plan::{NO_POOL, Rules};
-use gateway_ebpf::table::{Entry, Line, Lines, Shape};
+use gateway_ebpf::table::{Entry, Lines, Shape};
 use gateway_ebpf::text::{MAX_LEN, Span, word_of};
 
 use crate::avps::avp_at;
 use crate::buffer::{self, Buffer, Lane};
-use crate::maps::{self, Snapshot};
+use crate::maps::{self, Table};
 use crate::sys::global;
 
 // What the functions here return in place of a pool.
@@ -128,31 +128,19 @@ global! {
     }
 }
 
-#[derive(Clone, Copy)]
-struct Table(&'static Snapshot<Line>);
-
-impl Table {
-    #[inline(always)]
-    fn of(shape: &Shape) -> Option<Self> {
-        maps::table().map(Self).filter(|table| table.line(0).is_some_and(|line| line.id() == shape.id))
-    }
-}
-
-impl Lines for Table {
-    #[inline(always)]
-    fn line(&self, index: u32) -> Option<&Line> {
-        self.0.get(index)
-    }
+#[inline(always)]
+fn table_of(shape: &Shape) -> Option<&'static Table> {
+    maps::table().filter(|table| table.line(0).is_some_and(|line| line.id() == shape.id))
 }
 
 global! {
     fn exact(shape: &Shape, key: &Entry) -> u32 {
-        Table::of(shape).map_or(STALE, |table| shape.exact(table, key).map_or(UNKNOWN, u32::from))
+        table_of(shape).map_or(STALE, |table| shape.exact(table, key).map_or(UNKNOWN, u32::from))
     }
 }
 
 global! {
     fn ranged(shape: &Shape; number: u64) -> u32 {
-        Table::of(shape).map_or(STALE, |table| shape.ranged(table, Number(number)).map_or(UNKNOWN, u32::from))
+        table_of(shape).map_or(STALE, |table| shape.ranged(table, Number(number)).map_or(UNKNOWN, u32::from))
     }
 }

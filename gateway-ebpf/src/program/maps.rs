@@ -2,21 +2,60 @@
 
 #![allow(unsafe_code)]
 
-use aya_ebpf::bindings::{BPF_F_INNER_MAP, BPF_F_MMAPABLE};
-use aya_ebpf::btf_maps::{self, ArrayOfMaps};
-use aya_ebpf::helpers::bpf_get_smp_processor_id;
+use aya_ebpf::bindings::{BPF_F_INNER_MAP, BPF_F_MMAPABLE, bpf_map_type};
+use aya_ebpf::btf_maps::ArrayOfMaps;
+use aya_ebpf::helpers::{bpf_get_smp_processor_id, bpf_map_lookup_elem};
 use aya_ebpf::macros::{btf_map, map};
 use aya_ebpf::maps::{Array, HashMap, RingBuf};
 use gateway_ebpf::conn::{Conn, Flow, Handle, MAX_CONNS};
 use gateway_ebpf::lane::Control;
 use gateway_ebpf::pending::{self, Pending, Request};
 use gateway_ebpf::plan::Page;
-use gateway_ebpf::table::Line;
+use gateway_ebpf::table::{Line, Lines};
 
 use crate::buffer::Lane;
 
 /// An array that userspace replaces whole, by one of any length.
-pub type Snapshot<T> = btf_maps::Array<T, 1, { (BPF_F_INNER_MAP | BPF_F_MMAPABLE) as usize }>;
+///
+/// It gives sizes where aya's own definition gives types. Userspace's arrays have no types, and Linux 6.1
+/// takes one only if the template has none either.
+#[repr(C)]
+pub struct Snapshot<const SIZE: usize> {
+    r#type: *const [i32; bpf_map_type::BPF_MAP_TYPE_ARRAY as usize],
+    key_size: *const [i32; 4],
+    value_size: *const [i32; SIZE],
+    max_entries: *const [i32; 1],
+    map_flags: *const [i32; (BPF_F_INNER_MAP | BPF_F_MMAPABLE) as usize],
+}
+
+pub type Plan = Snapshot<{ size_of::<Page>() }>;
+pub type Table = Snapshot<{ size_of::<Line>() }>;
+
+impl<const SIZE: usize> Snapshot<SIZE> {
+    #[inline(always)]
+    fn element<T>(&self, index: u32) -> Option<&T> {
+        // SAFETY: `self` is a map of `T`, which lasts until the program ends even if it is replaced.
+        unsafe {
+            bpf_map_lookup_elem(core::ptr::from_ref(self).cast_mut().cast(), (&raw const index).cast())
+                .cast::<T>()
+                .as_ref()
+        }
+    }
+}
+
+impl Plan {
+    #[inline(always)]
+    pub fn page(&self, index: u32) -> Option<&Page> {
+        self.element(index)
+    }
+}
+
+impl Lines for &Table {
+    #[inline(always)]
+    fn line(&self, index: u32) -> Option<&Line> {
+        self.element(index)
+    }
+}
 
 #[map]
 static CONTROL: Array<Control> = Array::with_max_entries(1, BPF_F_MMAPABLE);
@@ -36,9 +75,9 @@ static NAMES: HashMap<[u64; 2], u32> = HashMap::with_max_entries(MAX_CONNS, 0);
 #[map]
 pub static EVENTS: RingBuf = RingBuf::with_byte_size(1 << 21, 0);
 #[btf_map]
-static PLAN: ArrayOfMaps<Snapshot<Page>, 1> = ArrayOfMaps::new();
+static PLAN: ArrayOfMaps<Plan, 1> = ArrayOfMaps::new();
 #[btf_map]
-static TABLE: ArrayOfMaps<Snapshot<Line>, 1> = ArrayOfMaps::new();
+static TABLE: ArrayOfMaps<Table, 1> = ArrayOfMaps::new();
 
 #[inline(always)]
 pub fn control() -> Option<&'static Control> {
@@ -90,11 +129,11 @@ pub fn request(slot: u32) -> Option<&'static Request> {
 }
 
 #[inline(always)]
-pub fn plan() -> Option<&'static Snapshot<Page>> {
+pub fn plan() -> Option<&'static Plan> {
     PLAN.get(0)
 }
 
 #[inline(always)]
-pub fn table() -> Option<&'static Snapshot<Line>> {
+pub fn table() -> Option<&'static Table> {
     TABLE.get(0)
 }

@@ -53,8 +53,8 @@ global! {
 global! {
     fn decide(lane: &Lane, asker: &Conn) -> u32 {
         let plan = or_defer!(maps::plan(), Reload);
-        let rules: &Rules = bytemuck::must_cast_ref(or_defer!(plan.get(0), Reload));
-        let clues: &Clues = bytemuck::must_cast_ref(or_defer!(plan.get(1), Reload));
+        let rules: &Rules = bytemuck::must_cast_ref(or_defer!(plan.page(0), Reload));
+        let clues: &Clues = bytemuck::must_cast_ref(or_defer!(plan.page(1), Reload));
         // Userspace raises the generation before it changes a peer's settings, so read those first.
         let applicable = if asker.peer.has(Peer::ASKS) { Some(asker.peer.rules.get()) } else { None };
         if rules.generation != or_defer!(maps::control(), Reload).generation.get() {
@@ -87,7 +87,7 @@ global! {
             locate::UNKNOWN => rules.default_pool,
             pool => pool,
         };
-        let pool: &Pool = bytemuck::must_cast_ref(or_defer!(plan.get(pool.wrapping_add(FIRST_POOL_PAGE)), Reload));
+        let pool: &Pool = bytemuck::must_cast_ref(or_defer!(plan.page(pool.wrapping_add(FIRST_POOL_PAGE)), Reload));
         if rule.action == Rule::REDIRECT {
             return slf::redirect(lane, asker, rules, pool);
         }

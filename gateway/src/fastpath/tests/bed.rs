@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use aya::programs::{TestRun, TestRunOptions, Xdp};
 use etherparse::{
@@ -93,8 +94,10 @@ impl Bed {
             world.connect_by(name, realm, Arc::new(OnlyInXdp(slot.clone())), |link| slot.bind(link, &seed));
             slots.insert(name, slot);
         }
+        let start = Instant::now();
         while !fast.publisher.lock().is_current(&fast.program.control[0]) {
-            std::thread::yield_now();
+            assert!(start.elapsed() < Duration::from_secs(60), "XDP never got its plan");
+            std::thread::sleep(Duration::from_millis(5));
         }
         let bed = Self { fast, slots, _world: world };
         // The program learns each peer's path from its first segment.
