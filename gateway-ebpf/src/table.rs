@@ -5,6 +5,7 @@
 
 use bytemuck::{Pod, Zeroable};
 
+use crate::cell::Word64;
 use crate::hash::{Key, Seed, mix};
 use crate::number::{Number, NumberingPlan};
 use crate::text::lower;
@@ -19,7 +20,18 @@ pub const MAX_BOUNDARIES: u32 = (1 << MAX_SEARCH_STEPS) - 1;
 /// A pool, by its place in the configuration.
 pub type PoolId = u16;
 
-/// 112 bits of key and a pool, or all zeroes.
+/// Who has put a row in a pool. The store comes first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Layer {
+    Store = 0,
+    File = 1,
+}
+
+const POOL_BITS: u32 = 13;
+const POOL_MASK: u64 = (1 << POOL_BITS) - 1;
+pub const MAX_POOLS: usize = 4096;
+
+/// 100 bits of key, and a pool or none in each layer. A key is never all zeroes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
 #[repr(C)]
 pub struct Entry {
@@ -30,7 +42,7 @@ pub struct Entry {
 impl Entry {
     #[inline(always)]
     pub fn of_name(key: &Key) -> Self {
-        Self { first: key.digest[0], rest: key.digest[1] << 16 }
+        Self { first: key.digest[0] | 1, rest: (key.digest[1] | 1) << (2 * POOL_BITS) }
     }
 
     #[inline(always)]
@@ -38,34 +50,70 @@ impl Entry {
         Self { first: number.0, rest: 0 }
     }
 
-    /// The same key, located in `pool`.
-    pub fn in_pool(self, pool: PoolId) -> Self {
-        Self { rest: self.rest & !0xffff | u64::from(pool + 1), ..self }
+    /// The number of a key from `of_number`.
+    pub fn number(&self) -> Option<Number> {
+        (self.rest >> (2 * POOL_BITS) == 0).then_some(Number(self.first))
+    }
+
+    /// The same, but for its pool in one layer.
+    pub fn with(self, layer: Layer, pool: Option<PoolId>) -> Self {
+        let (shift, field) = (layer as u32 * POOL_BITS, pool.map_or(0, |pool| u64::from(pool) + 1));
+        Self { rest: self.rest & !(POOL_MASK << shift) | field << shift, ..self }
+    }
+
+    #[inline(always)]
+    pub fn pool_in(&self, layer: Layer) -> Option<PoolId> {
+        ((self.rest >> (layer as u32 * POOL_BITS) & POOL_MASK) as PoolId).checked_sub(1)
     }
 
     #[inline(always)]
     pub fn pool(&self) -> Option<PoolId> {
-        (self.rest as u16).checked_sub(1)
+        self.pool_in(Layer::Store).or(self.pool_in(Layer::File))
     }
 
     #[inline(always)]
     pub fn has_key(&self, other: &Self) -> bool {
-        self.first == other.first && (self.rest ^ other.rest) >> 16 == 0
+        self.first == other.first && (self.rest ^ other.rest) >> (2 * POOL_BITS) == 0
     }
 }
 
-#[derive(Clone, Copy, Pod, Zeroable)]
+/// The place of an [`Entry`], which may change while it is read.
+///
+/// A place keeps its key for as long as the table lasts, so a change is one store to the second word. A
+/// reader who meets a new entry half written finds no pool, which was true a moment before.
+#[derive(Zeroable)]
 #[repr(C)]
-pub struct Line(pub [Entry; ENTRIES_PER_LINE]);
+pub struct Place([Word64; 2]);
+
+impl Place {
+    #[inline(always)]
+    pub fn is_free(&self) -> bool {
+        self.0[0].get() == 0
+    }
+
+    #[inline(always)]
+    pub fn get(&self) -> Entry {
+        Entry { first: self.0[0].get(), rest: self.0[1].get() }
+    }
+
+    pub fn set(&self, entry: Entry) {
+        self.0[1].set(entry.rest);
+        self.0[0].set(entry.first);
+    }
+}
+
+#[derive(Zeroable)]
+#[repr(C)]
+pub struct Line(pub [Place; ENTRIES_PER_LINE]);
 
 impl Line {
-    pub fn naming(id: u64) -> Self {
-        Self([Entry { first: id, rest: 0 }; ENTRIES_PER_LINE])
+    pub fn set_id(&self, id: u64) {
+        self.0[0].0[0].set(id);
     }
 
     #[inline(always)]
     pub fn id(&self) -> u64 {
-        self.0[0].first
+        self.0[0].0[0].get()
     }
 }
 
@@ -112,16 +160,18 @@ impl Shape {
         self.first_boundary_line() + self.boundaries.div_ceil(ENTRIES_PER_LINE as u32)
     }
 
-    /// The pool of the exact row for `key`.
+    /// The entry of the exact row for `key`. It may be in no pool any more.
     #[inline(always)]
-    pub fn exact(&self, lines: impl Lines, key: &Entry) -> Option<PoolId> {
+    pub fn exact(&self, lines: impl Lines, key: &Entry) -> Option<Entry> {
         for index in self.probes(key) {
-            let Line(entries) = lines.line(index)?;
-            if let Some(entry) = entries.iter().find(|entry| entry.has_key(key)) {
-                return entry.pool();
+            let Line(places) = lines.line(index)?;
+            if let Some(entry) = places.iter().map(Place::get).find(|entry| entry.has_key(key)) {
+                return Some(entry);
             }
-            // Lines fill from the front, so a free last entry ends the search.
-            entries[ENTRIES_PER_LINE - 1].pool()?;
+            // Lines fill from the front, so a free last place ends the search.
+            if places[ENTRIES_PER_LINE - 1].is_free() {
+                break;
+            }
         }
         None
     }
@@ -136,7 +186,7 @@ impl Shape {
             }
             let middle = low.wrapping_add(left / 2);
             let Line(entries) = lines.line(self.first_boundary_line().wrapping_add(middle / 4))?;
-            let boundary = &entries[middle as usize % ENTRIES_PER_LINE];
+            let boundary = entries[middle as usize % ENTRIES_PER_LINE].get();
             // All ones if the boundary is at or below the number. A branch here would be mispredicted
             // half of the time, and would give the verifier 2^28 paths.
             let below = (boundary.first.wrapping_sub(number.0).wrapping_sub(1) as i64 >> 63) as u32;
@@ -145,7 +195,7 @@ impl Shape {
             low = low.wrapping_add((left / 2 + 1) & below);
             left = left.wrapping_add(below) / 2;
         }
-        (found as u16).checked_sub(1)
+        Entry { first: 0, rest: found.into() }.pool_in(Layer::Store)
     }
 }
 

@@ -19,8 +19,10 @@ pub mod route;
 
 // The outside world.
 pub mod sys;
+pub mod trust;
 
 pub mod fastpath;
+pub mod store;
 
 pub mod transport;
 

@@ -2,7 +2,7 @@
 
 use gateway_ebpf::reason::{Deferral, Refusal, Release};
 use prometheus::core::Collector;
-use prometheus::{IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry, TextEncoder};
+use prometheus::{Gauge, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry, TextEncoder};
 
 /// One series for each path that a message can take.
 pub struct ByPath {
@@ -28,6 +28,10 @@ pub struct Metrics {
     pub reloads: IntCounterVec,
     pub locations: IntGauge,
     pub location_bytes: IntGauge,
+    pub store_up: IntGauge,
+    pub store_version: IntGauge,
+    pub store_staleness: Gauge,
+    pub store_orphans: IntGauge,
     pub attached: IntGauge,
     pub adopted: IntGauge,
     pub plan_is_current: IntGauge,
@@ -131,6 +135,17 @@ impl Default for Metrics {
             locations: make.gauge("dgw_locations", "Rows in the location table."),
             location_bytes: make
                 .gauge("dgw_location_bytes", "Size of the location table, which XDP and userspace share."),
+            store_up: make.gauge("dgw_store_up", "Whether the last look at the store succeeded."),
+            store_version: make
+                .gauge("dgw_store_version", "The last of the store's changes that routing has."),
+            store_staleness: make.add(Gauge::new(
+                "dgw_store_staleness_seconds",
+                "How long ago routing was last known to have all of the store.",
+            )),
+            store_orphans: make.gauge(
+                "dgw_store_orphans",
+                "Rows of the store that were passed over, because their pool is not configured here.",
+            ),
             attached: make
                 .gauge("dgw_fast_path_interfaces", "Interfaces that the XDP program is attached to."),
             adopted: make.gauge("dgw_fast_path_connections", "Connections whose TCP endpoint is XDP."),

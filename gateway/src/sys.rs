@@ -1,16 +1,75 @@
-//! System calls that no crate wraps safely: for TCP repair, SCTP and the lab's interfaces.
+//! System calls that no crate wraps safely: for shared memory, TCP repair, SCTP and the lab.
 
 #![allow(unsafe_code)]
 
 use std::io;
-use std::os::fd::AsRawFd;
+use std::marker::PhantomData;
+use std::ops::Deref;
+use std::os::fd::{AsRawFd, BorrowedFd};
 
 use aya::maps::{MapData, RingBuf};
-use bytemuck::Pod;
+use bytemuck::{Pod, Zeroable};
+use gateway_ebpf::table::Line;
 use libc::{c_int, socklen_t};
+use memmap2::{Advice, MmapOptions, MmapRaw};
 use socket2::Socket;
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
+
+use crate::locate::Memory;
+
+/// Lets aya take what bytemuck vouches for.
+#[derive(Clone, Copy)]
+#[repr(transparent)]
+pub struct Plain<T>(pub T);
+
+// SAFETY: both traits ask the same: no padding, and no invalid values.
+unsafe impl<T: Pod> aya::Pod for Plain<T> {}
+
+/// A mapped array that others may change. `T` consists of `gateway_ebpf::cell`s.
+pub struct Shared<T> {
+    memory: MmapRaw,
+    element: PhantomData<T>,
+}
+
+impl<T: Zeroable + Sync> Shared<T> {
+    pub fn of(map: BorrowedFd, len: usize) -> io::Result<Self> {
+        Ok(Self {
+            memory: MmapOptions::new().len(len * size_of::<T>()).map_raw(map.as_raw_fd())?,
+            element: PhantomData,
+        })
+    }
+}
+
+impl<T> Deref for Shared<T> {
+    type Target = [T];
+
+    fn deref(&self) -> &[T] {
+        // SAFETY: the mapping is page-aligned, starts as zeroes and holds that many `T`, whose cells
+        // allow others' writes.
+        unsafe { std::slice::from_raw_parts(self.memory.as_ptr().cast(), self.memory.len() / size_of::<T>()) }
+    }
+}
+
+impl Memory for Shared<Line> {
+    fn lines(&self) -> &[Line] {
+        self
+    }
+}
+
+/// Memory for a location table that only this process sees.
+pub fn allocate_table(lines: u32) -> io::Result<Box<dyn Memory>> {
+    let memory = MmapOptions::new().len(lines as usize * size_of::<Line>()).map_anon()?;
+    // A look-up then misses the cache but not the TLB. The table works without.
+    let _ = memory.advise(Advice::HugePage);
+    Ok(Box::new(Shared::<Line> { memory: memory.into(), element: PhantomData }))
+}
+
+/// Lets routing have the cores first, whenever it wants them.
+pub fn yield_to_routing() {
+    // SAFETY: it takes no pointer. On Linux it applies to the calling thread.
+    unsafe { libc::setpriority(libc::PRIO_PROCESS, 0, 15) };
+}
 
 /// Registers a socket with this thread's runtime.
 pub fn register(socket: Socket) -> io::Result<AsyncFd<Socket>> {
@@ -108,4 +167,10 @@ pub fn address_bytes(address: std::net::SocketAddr) -> Vec<u8> {
     let address = socket2::SockAddr::from(address);
     // SAFETY: a `SockAddr` holds `len` initialised bytes.
     unsafe { std::slice::from_raw_parts(address.as_ptr().cast(), address.len() as usize) }.to_vec()
+}
+
+/// Waits for `work`, which may change its thread's priority or start a runtime.
+pub fn on_own_thread<T: Send>(work: impl FnOnce() -> T + Send) -> T {
+    std::thread::scope(|scope| scope.spawn(work).join())
+        .unwrap_or_else(|panic| std::panic::resume_unwind(panic))
 }

@@ -1,9 +1,12 @@
 //! Text files as people save them.
 
+use std::borrow::Cow;
 use std::fs::File;
 use std::io::{self, Read};
 use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
+use encoding_rs::Encoding;
 use encoding_rs_io::DecodeReaderBytesBuilder;
 
 /// A fault in a file that a user wrote.
@@ -21,17 +24,37 @@ impl FileError {
     }
 }
 
-/// Opens a file as UTF-8. UTF-16 is converted and a byte-order mark dropped; any other bytes pass
-/// unchanged, so that the reader can name the line where they are not UTF-8.
-pub fn open(path: &Path) -> io::Result<impl Read + use<>> {
-    let mut file = File::open(path)?;
-    let mut start = Vec::new();
+struct Counted<'a>(File, Option<&'a AtomicU64>);
+
+impl Read for Counted<'_> {
+    fn read(&mut self, bytes: &mut [u8]) -> io::Result<usize> {
+        self.0.read(bytes).inspect(|&len| _ = self.1.map(|count| count.fetch_add(len as u64, Relaxed)))
+    }
+}
+
+/// Opens a file as UTF-8. UTF-16 and a given `encoding` are converted, and a byte-order mark is dropped.
+/// Any other bytes pass unchanged, so that the reader can name the line where they are not UTF-8.
+pub fn open<'a>(
+    path: &Path,
+    encoding: Option<&'static Encoding>,
+    progress: Option<&'a AtomicU64>,
+) -> io::Result<impl Read + use<'a>> {
+    let (mut file, mut start) = (Counted(File::open(path)?, progress), Vec::new());
     file.by_ref().take(2).read_to_end(&mut start)?;
-    let unmarked = match start[..] {
+    let encoding = match start[..] {
         [1..0x80, 0] => Some(encoding_rs::UTF_16LE),
         [0, 1..0x80] => Some(encoding_rs::UTF_16BE),
-        _ => None,
+        _ => encoding,
     };
-    let bytes = io::Cursor::new(start).chain(file);
-    Ok(DecodeReaderBytesBuilder::new().encoding(unmarked).utf8_passthru(true).strip_bom(true).build(bytes))
+    let mut decoder = DecodeReaderBytesBuilder::new();
+    decoder.encoding(encoding).bom_override(true).utf8_passthru(true).strip_bom(true);
+    Ok(decoder.build(io::Cursor::new(start).chain(file)))
+}
+
+/// `bytes` as UTF-8, or else as Windows-1252 if they look like it. In Western text accented letters stand
+/// alone or in pairs, and in other code pages whole words are not ASCII.
+pub fn decode(bytes: &[u8]) -> Option<Cow<'_, str>> {
+    let is_western = || bytes.split(u8::is_ascii).all(|run| run.len() <= 2);
+    let as_western = || is_western().then(|| encoding_rs::WINDOWS_1252.decode_without_bom_handling(bytes).0);
+    str::from_utf8(bytes).ok().map(Cow::Borrowed).or_else(as_western)
 }

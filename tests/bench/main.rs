@@ -10,6 +10,7 @@ mod floor;
 mod plot;
 mod report;
 mod stand;
+mod store;
 mod trial;
 
 use std::collections::BTreeMap;
@@ -33,6 +34,9 @@ struct Options {
     /// The length of a run
     #[arg(long, default_value = "1500ms", value_parser = humantime::parse_duration)]
     time: Duration,
+    /// Measure imports into the stores, and not routing
+    #[arg(long, conflicts_with = "only")]
+    store: bool,
     /// Put the results in docs/
     #[arg(long, conflicts_with = "only")]
     publish: bool,
@@ -94,6 +98,14 @@ fn main() {
         options.only.is_empty() || options.only.iter().any(|part| trial.to_string().contains(part))
     });
     let stand = Stand::new();
+    if options.store {
+        let tables = store::tables(&stand);
+        println!("\n{tables}");
+        if options.publish {
+            report::publish("--store --publish", &tables);
+        }
+        return;
+    }
     let mut samples = vec![Vec::new(); trials.len()];
     // Each round has every trial once, so that a slow minute of the machine's falls on all alike.
     for round in 1..=options.rounds {
@@ -111,6 +123,7 @@ fn main() {
     let tables = report::tables(&results, &trials, &stand);
     println!("\n{tables}");
     if options.publish {
-        report::publish(&tables, &plot::svg(&results));
+        report::publish("--publish", &tables);
+        std::fs::write(report::in_docs("performance.svg"), plot::svg(&results)).unwrap();
     }
 }

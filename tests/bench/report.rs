@@ -1,8 +1,8 @@
 //! The results as tables, with each target beside what was measured.
 
-use std::fmt::Write;
+use std::fmt::{Display, Write};
 use std::fs;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use crate::rivals::Rival;
 use crate::stand::Stand;
@@ -17,7 +17,7 @@ pub fn sample(results: &Results, subject: Subject, shape: Shape) -> Option<Sampl
     results.get(&Trial { subject, shape }.to_string()).copied()
 }
 
-enum Bound {
+pub enum Bound {
     AtLeast(f64),
     AtMost(f64),
     None,
@@ -143,6 +143,12 @@ fn targets(results: &Results) -> String {
             " ms",
         ),
     ];
+    verdicts(rows)
+}
+
+/// Each row is a figure's name, its value, its target and its unit.
+pub fn verdicts(rows: impl IntoIterator<Item = (impl Display, Option<f64>, Bound, &'static str)>) -> String {
+    use Bound::{AtLeast, AtMost};
     let mut table = String::from("| Figure | Measured | Target | |\n|---|--:|--:|---|\n");
     for (figure, value, bound, unit) in rows {
         let Some(value) = value else { continue };
@@ -198,14 +204,17 @@ pub fn tables(results: &Results, all: &[Trial], stand: &Stand) -> String {
     )
 }
 
-/// Replaces what is between the page's two marks.
-pub fn publish(tables: &str, plot: &str) {
-    const MARK: &str = "<!-- written by `cargo xtask bench --publish` -->\n";
-    let docs = Path::new(env!("CARGO_MANIFEST_DIR")).join("../docs");
-    let page = fs::read_to_string(docs.join("performance.md")).unwrap();
-    let [before, _, after] = page.split(MARK).collect::<Vec<_>>()[..] else {
+pub fn in_docs(name: &str) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("../docs").join(name)
+}
+
+/// Replaces what is between the two marks that name `flags`.
+pub fn publish(flags: &str, tables: &str) {
+    let (mark, path) =
+        (format!("<!-- written by `cargo xtask bench {flags}` -->\n"), in_docs("performance.md"));
+    let page = fs::read_to_string(&path).unwrap();
+    let [before, _, after] = page.split(&mark).collect::<Vec<_>>()[..] else {
         panic!("the page has two marks")
     };
-    fs::write(docs.join("performance.md"), [before, tables, after].join(MARK)).unwrap();
-    fs::write(docs.join("performance.svg"), plot).unwrap();
+    fs::write(path, [before, tables, after].join(&mark)).unwrap();
 }

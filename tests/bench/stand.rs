@@ -52,6 +52,13 @@ pub fn cpu_time(processes: &[u32]) -> u64 {
     times.map(|line| line.split(' ').next().unwrap().parse::<u64>().unwrap()).sum()
 }
 
+/// The most bytes that a running process has had resident.
+pub fn peak_memory(pid: u32) -> Option<f64> {
+    let status = fs::read_to_string(format!("/proc/{pid}/status")).ok()?;
+    let line = status.lines().find_map(|line| line.strip_prefix("VmHWM:"))?;
+    Some(line.split_whitespace().next()?.parse::<f64>().ok()? * 1024.0)
+}
+
 impl Stand {
     /// This thread, and all that it starts, keep to the load's cores.
     pub fn new() -> Self {

@@ -9,7 +9,7 @@ use dgw::lab::load::{Generator, Pace, Plan, Progress};
 use dgw::wire::result;
 
 use crate::rivals::{self, Rival};
-use crate::stand::{Bench, Stand, cpu_time};
+use crate::stand::{Bench, Stand, cpu_time, peak_memory};
 use crate::support::rig::wait_for_xdp;
 use crate::support::{host, judge, pools};
 use crate::{MILLION, floor};
@@ -216,14 +216,10 @@ impl Trial {
         if std::env::var_os("DGW_BENCH_METRICS").is_some() {
             eprintln!("{}", gateway.metrics_like("dgw_"));
         }
-        let status = std::fs::read_to_string(format!("/proc/{}/status", gateway.pid())).unwrap();
-        let peak = status
-            .lines()
-            .find_map(|line| line.strip_prefix("VmHWM:")?.split_whitespace().next()?.parse::<f64>().ok());
         Sample {
             percent_in_xdp: 100.0 * xdp / (xdp + user),
             start_seconds,
-            resident_bytes: peak.unwrap() * 1024.0,
+            resident_bytes: peak_memory(gateway.pid()).unwrap(),
             adoption,
             ..sample
         }

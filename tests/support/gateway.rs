@@ -70,7 +70,7 @@ pub struct Gateway {
     pub files: Arc<Files>,
     /// In the order of `[[listen]]`.
     pub addresses: Vec<SocketAddr>,
-    admin: SocketAddr,
+    pub admin: SocketAddr,
     namespace: Option<Namespace>,
     child: Child,
     log: Arc<Mutex<Vec<String>>>,
@@ -147,12 +147,33 @@ impl Gateway {
 
     /// The status and the body.
     pub fn get(&self, path: &str) -> (u16, String) {
+        self.http(&format!("GET {path}"), "", b"")
+    }
+
+    pub fn token(&self) -> String {
+        fs::read_to_string(self.files.path("dgw.token")).unwrap().trim().into()
+    }
+
+    /// A call of the API, with the token.
+    pub fn call(&self, method: &str, path: &str, body: impl AsRef<[u8]>) -> (u16, serde_json::Value) {
+        let (status, body) = self.http(&format!("{method} {path}"), &self.token(), body.as_ref());
+        (status, serde_json::from_str(&body).unwrap_or_default())
+    }
+
+    pub fn http(&self, request: &str, token: &str, body: &[u8]) -> (u16, String) {
         let connect = || TcpStream::connect(self.admin);
         let mut stream =
             self.namespace.as_ref().map_or_else(connect, |namespace| namespace.run(connect)).unwrap();
-        write!(stream, "GET {path} HTTP/1.0\r\n\r\n").unwrap();
+        let bearer =
+            if token.is_empty() { String::new() } else { format!("Authorization: Bearer {token}\r\n") };
+        let head = format!(
+            "{request} HTTP/1.0\r\n{bearer}Content-Type: application/json\r\nContent-Length: {}\r\n\r\n",
+            body.len()
+        );
+        stream.write_all(&[head.as_bytes(), body].concat()).unwrap();
         let mut response = String::new();
-        stream.read_to_string(&mut response).unwrap();
+        // A refusal may leave some of the body unread, and end in a reset.
+        let _ = stream.read_to_string(&mut response);
         (response[9..12].parse().unwrap(), response.split_once("\r\n\r\n").unwrap().1.into())
     }
 
@@ -168,7 +189,7 @@ impl Gateway {
         series
             .iter()
             .filter(|line| line.contains(&value))
-            .map(|line| line.rsplit(' ').next().unwrap().parse::<u64>().unwrap())
+            .map(|line| line.rsplit(' ').next().unwrap().parse::<f64>().unwrap() as u64)
             .sum()
     }
 

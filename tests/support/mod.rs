@@ -4,6 +4,7 @@
 
 pub mod certificates;
 pub mod gateway;
+pub mod postgres;
 pub mod rig;
 
 use std::fmt::Display;

@@ -9,6 +9,7 @@ use crate::{apt, vm};
 
 const RIVALS: [&str; 4] = ["freediameterd", "freediameter-extensions", "erlang-diameter", "erlang-dev"];
 const OTHER_PEERS: [&str; 3] = ["kamailio", "kamailio-ims-modules", "tshark"];
+const DATABASES: [&str; 3] = ["postgresql", "sqlite3", "curl"];
 const FREE_DIAMETER: [&str; 3] =
     ["/usr/bin/freeDiameterd", "/usr/lib/freeDiameter/acl_wl.fdx", "/usr/lib/freeDiameter/rt_default.fdx"];
 /// The tests that run on the older kernel too.
@@ -40,7 +41,7 @@ impl Built {
 }
 
 pub fn all() -> Result<()> {
-    apt::install(&[&RIVALS[..], &OTHER_PEERS].concat())?;
+    apt::install(&[&RIVALS[..], &OTHER_PEERS, &DATABASES].concat())?;
     let mut failures = Vec::new();
     for (target, program) in
         Built::by(&["test", "--workspace"])?.all(true).filter(|(target, _)| target["kind"][0] != "bin")
@@ -76,6 +77,6 @@ pub fn in_vm() -> Result<()> {
 }
 
 pub fn bench(arguments: &[String]) -> Result<()> {
-    apt::install(&[&RIVALS[..], &["ethtool", "iproute2"]].concat())?;
+    apt::install(&[&RIVALS[..], &DATABASES, &["ethtool", "iproute2"]].concat())?;
     run(as_root(Built::by(&["bench", "--bench", "compare"])?.find("bench", "compare")?).args(arguments))
 }

@@ -135,7 +135,7 @@ fn table_of(shape: &Shape) -> Option<&'static Table> {
 
 global! {
     fn exact(shape: &Shape, key: &Entry) -> u32 {
-        table_of(shape).map_or(STALE, |table| shape.exact(table, key).map_or(UNKNOWN, u32::from))
+        table_of(shape).map_or(STALE, |table| shape.exact(table, key).and_then(|entry| entry.pool()).map_or(UNKNOWN, u32::from))
     }
 }
 

@@ -359,6 +359,8 @@ impl Connection {
         };
         if !is_allowed {
             Err(unknown())
+        } else if self.agent.peers.lock().disabled.contains(host) {
+            Err(refusal("an operator has disabled this peer"))
         } else if settings.transport.is_some_and(|wanted| wanted != transport) {
             Err(refusal("this peer must use another transport"))
         } else if !is_certified {

@@ -37,7 +37,9 @@ async fn keep_linked(agent: Arc<Agent>, name: Name) {
     loop {
         let config = agent.config();
         let Some(peer) = entry(&config) else { break };
-        if agent.peers.lock().roster.link(&name).is_some() {
+        let is_idle =
+            |peers: &super::Peers| peers.roster.link(&name).is_some() || peers.disabled.contains(&name);
+        if is_idle(&agent.peers.lock()) {
             let _ = news.changed().await;
             continue;
         }

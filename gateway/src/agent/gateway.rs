@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use gateway_ebpf::hash::Seed;
-use tokio::sync::mpsc;
+use tokio::sync::{mpsc, oneshot};
 use tokio::task::{AbortHandle, JoinSet};
 use tokio::time::{sleep, timeout};
 use tracing::{error, info, warn};
@@ -18,9 +18,11 @@ use super::worker::{self, Workers};
 use super::{Agent, TICK, dial};
 use crate::config::{Config, Discovered, Listen, Name, Transport};
 use crate::fastpath::{self, FastPath};
-use crate::locate::{self, Allocate, Table};
+use crate::locate::Locations;
 use crate::metrics::Metrics;
 use crate::route::Router;
+use crate::store::{self, Follower, Nudge, Replica};
+use crate::sys;
 use crate::text::FileError;
 use crate::transport::{Listener, Resolver, Tls};
 
@@ -42,13 +44,15 @@ pub enum Error {
     #[error("the listener on port {0} changes only with a restart, or on another port")]
     Relisten(u16),
     #[error(transparent)]
+    Store(#[from] store::Error),
+    #[error(transparent)]
     System(#[from] io::Error),
 }
 
 /// A configuration with all the files that it names.
 pub struct Loaded {
     pub config: Config,
-    pub table: Table,
+    pub locations: Locations,
     pub tls: Option<Tls>,
 }
 
@@ -59,14 +63,19 @@ impl Loaded {
     }
 
     fn with(config: Config, seed: Seed, is_for_xdp: bool) -> Result<Self, FileError> {
-        let allocate: Allocate = if is_for_xdp { &fastpath::allocate_table } else { &locate::anonymous };
+        let allocate = if is_for_xdp { fastpath::allocate_table } else { sys::allocate_table };
         let tls = config.tls.as_ref().map(Tls::load).transpose()?;
-        Ok(Self { table: locate::load(&config, seed, allocate)?, config, tls })
+        Ok(Self { locations: Locations::load(&config, seed, allocate)?, config, tls })
     }
 }
 
-/// A realm and its servers.
-type Discovery = (Name, Vec<Discovered>);
+/// What other tasks ask of the gateway.
+pub enum Order {
+    /// With whom to tell how it went.
+    Reload(Option<oneshot::Sender<Result<(), String>>>),
+    /// A realm's servers.
+    Discovered(Name, Vec<Discovered>),
+}
 
 /// It lives on a single-threaded runtime of its caller's.
 pub struct Gateway {
@@ -77,7 +86,10 @@ pub struct Gateway {
     listeners: Vec<(Listen, SocketAddr, AbortHandle)>,
     discovered: HashMap<Name, Vec<Discovered>>,
     discoverers: JoinSet<()>,
-    discoveries: (mpsc::Sender<Discovery>, mpsc::Receiver<Discovery>),
+    pub orders: mpsc::Sender<Order>,
+    pub inbox: mpsc::Receiver<Order>,
+    /// Has the store looked at now.
+    pub follower: Option<Nudge>,
 }
 
 impl Gateway {
@@ -95,21 +107,27 @@ impl Gateway {
         };
         let mut seed = Seed::default();
         getrandom::fill(bytemuck::bytes_of_mut(&mut seed)).map_err(io::Error::other)?;
-        let Loaded { config, table, tls } = Loaded::with(config, seed, fast.is_some())?;
+        let Loaded { config, locations, tls } = Loaded::with(config, seed, fast.is_some())?;
+        let replica = Arc::new(Replica::new(locations));
+        let follower =
+            config.store.clone().map(|store| Follower::start(store, replica.clone())).transpose()?;
 
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
         let workers = Workers::start(config.node.workers.unwrap_or(cores.min(MOST_WORKERS)))?;
         let observer = fast.clone();
         let observer = Box::new(move |view: &_| observer.iter().for_each(|fast| fast.publish(view)));
-        let router = Router::new(config.clone().into(), table.into(), metrics, observer);
+        let router = Router::new(config.clone().into(), replica.table(), metrics, observer);
+        let (orders, inbox) = mpsc::channel(8);
         let mut gateway = Self {
-            agent: Agent::new(router, fast, tls, workers),
+            agent: Agent::new(router, replica, fast, tls, workers),
             path: path.into(),
             config,
             listeners: Vec::new(),
             discovered: HashMap::new(),
             discoverers: JoinSet::new(),
-            discoveries: mpsc::channel(1),
+            orders,
+            inbox,
+            follower: None,
         };
         let listeners = gateway.bind(&gateway.config)?;
         if let Some(fast) = gateway.agent.fast.clone() {
@@ -119,6 +137,10 @@ impl Gateway {
                 }
             });
         }
+        let agent = Arc::downgrade(&gateway.agent);
+        let publish =
+            move |table| _ = agent.upgrade().map(|agent| agent.router.reconfigure(None, Some(table)));
+        gateway.follower = follower.map(|follower| follower.spawn(publish)).transpose()?;
         tokio::spawn(worker::flush_forever());
         tokio::spawn(gateway.agent.clone().run_timers());
         gateway.serve(listeners);
@@ -162,54 +184,53 @@ impl Gateway {
         }
         self.discoverers = JoinSet::new();
         for realm in config.pools.iter().filter_map(|pool| pool.discover.clone()) {
-            self.discoverers.spawn(discover(realm, config.clone(), self.discoveries.0.clone()));
+            self.discoverers.spawn(discover(realm, config.clone(), self.orders.clone()));
         }
         dial::dial_all(&self.agent);
     }
 
-    /// Routes by the configuration, with what DNS has added.
-    fn apply(&mut self, table: Arc<Table>) {
-        self.discovered
-            .retain(|realm, _| self.config.pools.iter().any(|pool| pool.discover.as_ref() == Some(realm)));
+    /// `config` with what DNS has added.
+    fn completed(&self, config: &Config) -> Arc<Config> {
         let mut servers: Vec<_> = self.discovered.values().flatten().cloned().collect();
         servers.sort();
-        self.agent.router.reconfigure(self.config.with_discovered(&servers).into(), table);
+        config.with_discovered(&servers).into()
+    }
+
+    /// Has links and diallers follow a new configuration.
+    fn review(&self) {
         self.agent.tell_all(Command::Review);
         dial::dial_all(&self.agent);
     }
 
-    /// Follows what DNS says of the realms, for as long as it is awaited.
-    pub async fn follow_dns(&mut self) {
-        while let Some((realm, servers)) = self.discoveries.1.recv().await {
-            if self.discovered.get(&realm) != Some(&servers) {
+    pub async fn obey(&mut self, order: Order) {
+        match order {
+            Order::Discovered(realm, servers) if self.discovered.get(&realm) != Some(&servers) => {
                 info!(%realm, servers = ?servers.iter().map(|server| &server.host).collect::<Vec<_>>(), "discovered");
                 self.discovered.insert(realm, servers);
-                let table = self.agent.router.view().table.clone();
-                self.apply(table);
+                self.agent.router.reconfigure(Some(self.completed(&self.config)), None);
+                self.review();
+            }
+            Order::Discovered(..) => {}
+            Order::Reload(asker) => {
+                let outcome = self.reload().await.map_err(|error| error.to_string());
+                let label = if outcome.is_ok() { "applied" } else { "refused" };
+                self.agent.metrics().reloads.with_label_values(&[label]).inc();
+                match &outcome {
+                    Ok(()) => info!("the configuration is reloaded"),
+                    Err(error) => error!("the reload is refused, and nothing has changed: {error}"),
+                }
+                asker.map(|asker| asker.send(outcome));
             }
         }
     }
 
     /// Reads all files again. If one is faulty, nothing changes.
-    pub async fn reload(&mut self) {
-        let outcome = self.try_reload().await;
-        self.agent
-            .metrics()
-            .reloads
-            .with_label_values(&[if outcome.is_ok() { "applied" } else { "refused" }])
-            .inc();
-        match outcome {
-            Ok(()) => info!("the configuration is reloaded"),
-            Err(error) => error!("the reload is refused, and nothing has changed: {error}"),
-        }
-    }
-
-    async fn try_reload(&mut self) -> Result<(), Error> {
+    async fn reload(&mut self) -> Result<(), Error> {
         let (path, seed, is_for_xdp) =
             (self.path.clone(), self.agent.router.view().table.shape.seed, self.agent.fast.is_some());
         let loading =
             tokio::task::spawn_blocking(move || Loaded::with(Config::load(&path)?, seed, is_for_xdp));
-        let Loaded { config, table, tls } = loading.await.map_err(io::Error::other)??;
+        let Loaded { mut config, locations, tls } = loading.await.map_err(io::Error::other)??;
         let old = &self.config;
         if (&config.node.host, &config.node.realm) != (&old.node.host, &old.node.realm) {
             return Err(Error::Renamed);
@@ -222,14 +243,20 @@ impl Gateway {
             }
             error => error,
         })?;
-        if (&config.fast_path, config.admin, config.node.workers)
-            != (&old.fast_path, old.admin, old.node.workers)
+        if (&config.fast_path, &config.admin, &config.store, config.node.workers)
+            != (&old.fast_path, &old.admin, &old.store, old.node.workers)
         {
-            warn!("changes to [fast_path], [admin] and workers take effect at the next start");
+            warn!("changes to [fast_path], [admin], [store] and workers take effect at the next start");
+            config.store.clone_from(&old.store);
         }
+        let (agent, completed) = (self.agent.clone(), self.completed(&config));
+        let switch = move || {
+            agent.replica.reload(locations, |table| agent.router.reconfigure(Some(completed), Some(table)))
+        };
+        tokio::task::spawn_blocking(switch).await.map_err(io::Error::other)??;
         self.config = config;
         self.agent.tls.store(tls.map(Arc::new));
-        self.apply(table.into());
+        self.review();
         self.serve(listeners);
         Ok(())
     }
@@ -256,7 +283,7 @@ impl Gateway {
 }
 
 /// Looks the realm's servers up whenever their records expire. If DNS fails, the last ones stay.
-async fn discover(realm: Name, config: Config, discoveries: mpsc::Sender<Discovery>) {
+async fn discover(realm: Name, config: Config, orders: mpsc::Sender<Order>) {
     let mut transports = vec![Transport::Tcp];
     transports.extend(config.tls.is_some().then_some(Transport::Tls));
     transports.extend(crate::transport::has_sctp().then_some(Transport::Sctp));
@@ -264,7 +291,7 @@ async fn discover(realm: Name, config: Config, discoveries: mpsc::Sender<Discove
         let wait = match (Resolver { servers: &config.dns_servers }).discover(&realm, &transports).await {
             Ok((servers, validity)) => {
                 let wait = if servers.is_empty() { config.timers.reconnect_max } else { validity };
-                let _ = discoveries.send((realm.clone(), servers)).await;
+                let _ = orders.send(Order::Discovered(realm.clone(), servers)).await;
                 wait
             }
             Err(error) => {

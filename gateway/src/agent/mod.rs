@@ -5,6 +5,7 @@
 //! another task.
 
 mod connection;
+mod control;
 mod dial;
 mod gateway;
 mod wire;
@@ -16,7 +17,8 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use arc_swap::ArcSwapOption;
-pub use gateway::{Error, Gateway, Loaded};
+pub use control::{MemberStatus, PeerAction, PeerStatus, PoolStatus};
+pub use gateway::{Error, Gateway, Loaded, Order};
 use parking_lot::Mutex;
 use tokio::sync::watch;
 
@@ -27,6 +29,7 @@ use crate::fastpath::FastPath;
 use crate::metrics::Metrics;
 use crate::peer::Roster;
 use crate::route::{Router, Work};
+use crate::store::Replica;
 use crate::time::Time;
 use crate::transport::Tls;
 
@@ -36,6 +39,7 @@ const TICK: Duration = Duration::from_millis(50);
 /// What all tasks share.
 pub struct Agent {
     router: Router,
+    pub replica: Arc<Replica>,
     fast: Option<Arc<FastPath>>,
     tls: ArcSwapOption<Tls>,
     workers: Workers,
@@ -54,6 +58,9 @@ struct Peers {
     strangers: usize,
     /// The log has had its fill of refused peers until then.
     complaints_until: Time,
+    /// What operators have done to peers. It lasts until the gateway stops.
+    drained: HashSet<Name>,
+    disabled: HashSet<Name>,
     /// These three hold only names from the configuration.
     dialled: HashSet<Name>,
     failed_watchdog: HashSet<Name>,
@@ -72,9 +79,16 @@ impl Peers {
 }
 
 impl Agent {
-    fn new(router: Router, fast: Option<Arc<FastPath>>, tls: Option<Tls>, workers: Workers) -> Arc<Self> {
+    fn new(
+        router: Router,
+        replica: Arc<Replica>,
+        fast: Option<Arc<FastPath>>,
+        tls: Option<Tls>,
+        workers: Workers,
+    ) -> Arc<Self> {
         Arc::new(Self {
             router,
+            replica,
             fast,
             tls: ArcSwapOption::from_pointee(tls),
             workers,
@@ -84,7 +98,7 @@ impl Agent {
         })
     }
 
-    fn config(&self) -> Arc<Config> {
+    pub fn config(&self) -> Arc<Config> {
         self.router.view().config.clone()
     }
 
@@ -107,7 +121,7 @@ impl Agent {
         self.fast.iter().for_each(|fast| fast.count());
         metrics.open_requests.set(self.open_requests() as i64);
         metrics.links.set(view.links.len() as i64);
-        metrics.locations.set(view.table.rows as i64);
+        self.replica.report(metrics);
         metrics.location_bytes.set(view.table.bytes() as i64);
         metrics.peer_up.reset();
         for name in view.config.peers.iter().filter_map(|peer| peer.host.name()) {

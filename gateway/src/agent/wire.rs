@@ -137,6 +137,11 @@ impl Port {
         Self { wire, slot, load: Load::default() }
     }
 
+    /// What `read` makes of the stream, unless the connection has ended.
+    pub fn inspect<T>(&self, read: impl FnOnce(&Stream) -> T) -> Option<T> {
+        self.wire.lock().as_ref().map(|wire| read(&wire.stream))
+    }
+
     pub fn flush(&self, link: &Link) {
         if let Some(wire) = &mut *self.wire.lock() {
             wire.flush(Some(link));

@@ -89,7 +89,8 @@ fn mix(text: &str) -> Result<Vec<u32>> {
 }
 
 /// A server is right if it is in the pool that the files give the user. Others cannot be judged.
-fn judge(Loaded { config, table, .. }: Loaded) -> Judge {
+fn judge(Loaded { config, locations, .. }: Loaded) -> Judge {
+    let table = locations.table().clone();
     Arc::new(move |_, user: &User, server| {
         let pool = [Spelling::Public(user.public.as_bytes()), Spelling::Private(user.private.as_bytes())]
             .into_iter()
@@ -101,7 +102,7 @@ fn judge(Loaded { config, table, .. }: Loaded) -> Judge {
 }
 
 pub fn run(options: Options, out: &mut impl Write) -> Result<ExitCode> {
-    let loaded = options.config.as_deref().map(Loaded::read).transpose()?;
+    let loaded = options.config.as_deref().map(|path| super::load_all(path, None)).transpose()?;
     let realm = options
         .realm
         .as_ref()

@@ -8,10 +8,10 @@ use anyhow::Result;
 
 use crate::agent::Loaded;
 use crate::config::{Config, Transport};
-use crate::{fastpath, transport};
+use crate::{fastpath, store, transport};
 
 pub fn run(path: &Path, out: &mut impl Write) -> Result<ExitCode> {
-    let Loaded { config, table, .. } = match Loaded::read(path) {
+    let Loaded { config, locations, .. } = match Loaded::read(path) {
         Ok(loaded) => loaded,
         Err(fault) => {
             eprintln!("error: {fault}");
@@ -23,8 +23,12 @@ pub fn run(path: &Path, out: &mut impl Write) -> Result<ExitCode> {
         out,
         "{} is valid: {peers} peers, {pools} pools, {routes} routes, {} locations",
         path.display(),
-        table.rows
+        locations.rows()
     )?;
+    if let Err(error) = config.store.as_ref().map_or(Ok(()), store::check) {
+        eprintln!("error: {error}");
+        return Ok(ExitCode::FAILURE);
+    }
     for caveat in caveats(&config) {
         writeln!(out, "warning: {caveat}")?;
     }
@@ -54,7 +58,6 @@ pub fn caveats(config: &Config) -> Vec<String> {
         .chain(config.peers.iter().filter_map(|peer| peer.transport));
     let hides = config.peers.iter().any(|peer| !peer.hide.is_empty());
     let others = [
-        (config.store.is_some(), "this version does not use [store]: locations come from [locator] files"),
         (
             transports.any(|transport| transport == Transport::Sctp) && !transport::has_sctp(),
             "this kernel has no SCTP: try `modprobe sctp`",

@@ -13,6 +13,7 @@ use super::{ConfigPath, capture};
 use crate::agent::Loaded;
 use crate::config::{self, Config, Name};
 use crate::fastpath;
+use crate::locate::Locations;
 use crate::peer::Identity;
 use crate::route::{self, Decision, Destination, Detached, Link, Reasons, Request, Router, Tried, View};
 use crate::wire::dictionary::{self, APPLICATIONS, AVPS, COMMANDS};
@@ -102,7 +103,7 @@ impl Fields {
 }
 
 pub fn run(options: &Options, out: &mut impl Write) -> Result<ExitCode> {
-    let Loaded { config, table, .. } = Loaded::read(&options.path.config)?;
+    let Loaded { config, locations, .. } = super::load_all(&options.path.config, None)?;
     let messages = if let Some(hex) = &options.hex {
         let digits: String =
             hex.trim_start_matches("0x").chars().filter(|&c| !c.is_whitespace() && c != ':').collect();
@@ -127,7 +128,7 @@ pub fn run(options: &Options, out: &mut impl Write) -> Result<ExitCode> {
     );
 
     let config = Arc::new(config);
-    let router = Router::new(config.clone(), table.into(), Arc::default(), Box::new(|_| ()));
+    let router = Router::new(config.clone(), locations.table().clone(), Arc::default(), Box::new(|_| ()));
     for name in config.peers.iter().filter_map(|peer| peer.host.name()) {
         router.add_link(&link(&config, name), true);
     }
@@ -139,7 +140,7 @@ pub fn run(options: &Options, out: &mut impl Write) -> Result<ExitCode> {
             .or(origin)
             .map_or_else(|| "a-client".parse(), Ok)
             .map_err(anyhow::Error::msg)?;
-        let lines = explain(&router.view(), &link(&config, &from), request);
+        let lines = explain(&router.view(), &locations, &link(&config, &from), request);
         writeln!(out, "{}{}", if index == 0 { "" } else { "\n" }, lines.0.trim_end())?;
     }
     Ok(ExitCode::SUCCESS)
@@ -167,7 +168,7 @@ impl Lines {
     }
 }
 
-fn explain(view: &View, asker: &Link, message: Message) -> Lines {
+fn explain(view: &View, locations: &Locations, asker: &Link, message: Message) -> Lines {
     let (mut lines, header) = (Lines::default(), message.header);
     let (command, application) = (
         dictionary::name_of(COMMANDS, header.command),
@@ -175,7 +176,7 @@ fn explain(view: &View, asker: &Link, message: Message) -> Lines {
     );
     lines
         .add("request", format_args!("{command} of application {application}, from {}", asker.identity.host));
-    let foresight = trace(view, asker, message, &mut lines).unwrap_or_else(|fault| {
+    let foresight = trace(view, locations, asker, message, &mut lines).unwrap_or_else(|fault| {
         lines.add("answer", format_args!("{}: {}", fault.result, fault.reason));
         Err("userspace makes the refusals")
     });
@@ -192,6 +193,7 @@ fn explain(view: &View, asker: &Link, message: Message) -> Lines {
 /// Adds the steps of the decision, and returns whether XDP would take them.
 fn trace(
     view: &View,
+    locations: &Locations,
     asker: &Link,
     message: Message,
     lines: &mut Lines,
@@ -208,7 +210,10 @@ fn trace(
     reasons.route.inspect(|route| lines.add("rule", &route.label));
     if let Some((avp, found)) = reasons.location {
         lines.add("identity", avp.data.escape_ascii());
-        lines.add("location", super::locate::why(config, &view.table, found));
+        lines.add(
+            "location",
+            super::locate::why(config, locations, &locations.origin(found, avp.text().unwrap_or_default())),
+        );
     }
     let decision = decision?;
     match decision {

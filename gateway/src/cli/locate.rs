@@ -3,13 +3,14 @@
 use std::io::Write;
 use std::process::ExitCode;
 
-use anyhow::{Context, Result};
+use anyhow::{Result, ensure};
 use clap::Args;
+use serde_json::json;
 
 use super::ConfigPath;
 use crate::agent::Loaded;
 use crate::config::Config;
-use crate::locate::{self, Found, Identity, Match, Spelling, Table};
+use crate::locate::{Located, Locations, Origin, spellings_of};
 
 #[derive(Args)]
 pub struct Options {
@@ -17,46 +18,55 @@ pub struct Options {
     identity: String,
     #[command(flatten)]
     path: ConfigPath,
+    /// Print the result as JSON
+    #[arg(long)]
+    json: bool,
 }
 
 pub fn run(options: &Options, out: &mut impl Write) -> Result<ExitCode> {
-    let Loaded { config, table, .. } = Loaded::read(&options.path.config)?;
-    let text = options.identity.trim().as_bytes();
-    let spellings = match text.split_at_checked(5) {
-        Some((scheme, digits)) if scheme.eq_ignore_ascii_case(b"imsi:") => vec![Spelling::Private(digits)],
-        _ => vec![Spelling::Wildcarded(text), Spelling::Private(text)],
-    };
-    let identities = spellings.into_iter().map(|spelling| Identity::new(spelling, &table.shape));
-    let identities = identities.collect::<Option<Vec<_>>>().context("the identity is empty")?;
-    let found = identities.iter().find_map(|identity| table.find(identity));
-    let Some(pool) = found.map(|found| found.pool).or(config.locator.default_pool) else {
-        let mut numbers: Vec<_> =
-            identities.iter().filter_map(|identity| Some(format!(", nor {}", identity.number?))).collect();
-        numbers.dedup();
-        writeln!(out, "unknown\nno row matches {:?}{}", options.identity, numbers.concat())?;
-        return Ok(ExitCode::FAILURE);
-    };
-    let pool = &config.pools[usize::from(pool)];
-    writeln!(out, "{}", pool.name)?;
-    writeln!(
-        out,
-        "{}",
-        found.map_or("no row matches, and this is the default pool".into(), |found| why(
-            &config, &table, found
-        ))
-    )?;
-    for member in &pool.members {
-        writeln!(out, "member {} (priority {}, weight {})", member.peer, member.priority, member.weight)?;
+    ensure!(!options.identity.trim().is_empty(), "the identity is empty");
+    let Loaded { config, locations, .. } = super::load_all(&options.path.config, Some(&options.identity))?;
+    let located = locations.describe(&options.identity, &config);
+    match &located {
+        _ if options.json => writeln!(
+            out,
+            "{:#}",
+            located.as_ref().map_or(json!({ "pool": null, "matched": null }), |located| json!(located))
+        )?,
+        None => writeln!(
+            out,
+            "unknown\nno row matches {:?}",
+            spellings_of(&options.identity, &locations.table().shape)
+        )?,
+        Some(Located { pool, matched }) => {
+            let by_default = || "no row matches, and this is the default pool".into();
+            writeln!(
+                out,
+                "{pool}\n{}",
+                matched.as_ref().map_or_else(by_default, |origin| why(&config, &locations, origin))
+            )?;
+            for member in
+                config.pools.iter().filter(|known| known.name == *pool).flat_map(|pool| &pool.members)
+            {
+                writeln!(
+                    out,
+                    "member {} (priority {}, weight {})",
+                    member.peer, member.priority, member.weight
+                )?;
+            }
+        }
     }
-    Ok(ExitCode::SUCCESS)
+    Ok(super::yes_if(located.is_some()))
 }
 
-pub fn why(config: &Config, table: &Table, found: Found) -> String {
-    let kind = match found.by {
-        Match::Exact(_) => "the exact row".into(),
-        Match::Range(number) => format!("as {number}, the narrowest prefix or range"),
-        Match::Wildcard(_) => "the wildcarded row".into(),
+pub fn why(config: &Config, locations: &Locations, origin: &Origin) -> String {
+    let kind = match origin.kind {
+        "exact" => "the exact row",
+        "range" => "the narrowest prefix or range",
+        _ => "the wildcarded row",
     };
-    let source = locate::source_of(config, table, found.by).unwrap_or_default();
-    format!("{kind} {} at {}", source.identity, source.place)
+    let place = origin
+        .place(config, &locations.table().shape)
+        .map_or_else(|| format!("in the {}", origin.source), |place| format!("at {place}"));
+    format!("{kind} {} {place}", origin.row)
 }

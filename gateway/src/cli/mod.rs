@@ -3,18 +3,24 @@
 mod bench;
 mod capture;
 mod check;
+mod client;
 mod demo;
 mod explain;
 mod locate;
+mod peers;
 mod run;
+mod transfer;
 
 use std::io::{self, IsTerminal};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use clap::{Args, Parser, Subcommand, ValueEnum};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use tracing_subscriber::EnvFilter;
+
+use crate::agent::Loaded;
+use crate::store;
 
 /// A Diameter gateway, routing agent and subscriber locator, with an XDP fast path
 #[derive(Parser)]
@@ -35,6 +41,14 @@ enum Command {
     Check(ConfigPath),
     /// Print the pool of an identity, and why
     Locate(locate::Options),
+    /// Put the locations of a CSV, TSV or JSON Lines file in the store: all of them, or none
+    Import(transfer::Import),
+    /// Write out the store's locations
+    Export(transfer::Export),
+    /// List the running gateway's peers, or drain, disable, enable or reconnect one
+    Peers(peers::Peers),
+    /// List the running gateway's pools
+    Pools(peers::Common),
     /// Show what would be done with a request
     Explain(explain::Options),
     /// Run a small network, and show where its requests go
@@ -71,6 +85,10 @@ pub fn main() -> ExitCode {
         Command::Check(path) => check::run(&path.config, out),
         Command::Locate(options) => locate::run(&options, out),
         Command::Explain(options) => explain::run(&options, out),
+        Command::Import(options) => transfer::import(&options, out),
+        Command::Export(options) => transfer::export(&options, out),
+        Command::Peers(options) => peers::peers(&options, out),
+        Command::Pools(options) => peers::pools(&options, out),
         Command::Demo => demo::run(out),
         Command::Bench(options) => bench::run(options, out),
     };
@@ -94,6 +112,15 @@ fn start_logging(format: LogFormat, level: &str) {
         LogFormat::Text => logs.with_target(false).with_ansi(io::stderr().is_terminal()).init(),
         LogFormat::Json => logs.json().flatten_event(true).init(),
     }
+}
+
+/// The configuration with its files' locations and the store's, or of those only what `identity` needs.
+fn load_all(path: &Path, identity: Option<&str>) -> anyhow::Result<Loaded> {
+    let mut loaded = Loaded::read(path)?;
+    if let Some(settings) = &loaded.config.store {
+        store::read_into(settings, &mut loaded.locations, identity)?;
+    }
+    Ok(loaded)
 }
 
 fn runtime() -> io::Result<tokio::runtime::Runtime> {

@@ -8,7 +8,7 @@ use tokio::signal::unix::{SignalKind, signal};
 use tracing::{info, warn};
 
 use crate::admin;
-use crate::agent::Gateway;
+use crate::agent::{Gateway, Order};
 
 pub fn run(path: &Path) -> Result<ExitCode> {
     let runtime = super::runtime()?;
@@ -22,20 +22,21 @@ async fn serve(path: &Path) -> Result<()> {
     let mut hangup = signal(SignalKind::hangup())?;
     let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
     let mut gateway = Gateway::start(path)?;
-    if let Some(address) = gateway.config().admin {
-        admin::start(address, gateway.agent.clone())
+    if let Some(settings) = &gateway.config().admin {
+        admin::start(settings, &gateway)
             .await
-            .with_context(|| format!("cannot serve [admin] on {address}"))?;
+            .with_context(|| format!("cannot serve [admin] on {}", settings.address))?;
     }
     super::check::caveats(gateway.config()).iter().for_each(|caveat| warn!("{caveat}"));
     info!(host = %gateway.config().node.host, version = env!("CARGO_PKG_VERSION"), "ready");
     loop {
-        tokio::select! {
-            _ = hangup.recv() => gateway.reload().await,
+        let order = tokio::select! {
+            _ = hangup.recv() => Order::Reload(None),
+            Some(order) = gateway.inbox.recv() => order,
             _ = terminate.recv() => break,
             _ = interrupt.recv() => break,
-            () = gateway.follow_dns() => {}
-        }
+        };
+        gateway.obey(order).await;
     }
     // A second Ctrl-C does not wait.
     tokio::select! {

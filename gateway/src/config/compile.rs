@@ -4,18 +4,17 @@ use std::path::Path;
 use std::sync::Arc;
 
 use gateway_ebpf::number::NumberingPlan;
-use gateway_ebpf::table::PoolId;
+use gateway_ebpf::table::{MAX_POOLS, PoolId};
 use toml::Spanned;
 
 use super::avps::Dictionary;
 use super::{
-    Action, Conditions, Config, Listen, Locator, Mediation, Member, Node, Peer, Pool, Route, Screen, Timers,
-    Tls, Transport, file,
+    Action, Admin, Conditions, Config, Listen, Locator, Mediation, Member, Node, Peer, Pool, Route, Screen,
+    Store, Timers, Tls, Transport, file,
 };
 use crate::wire::{application, result};
 
 pub const MAX_MEMBERS: usize = 64;
-const MAX_POOLS: usize = 4096;
 /// Offered to every peer. Some send nothing to an agent that offers only the relay application.
 const ALWAYS_OFFERED: [u32; 6] = [
     application::CX,
@@ -59,8 +58,8 @@ pub fn compile(text: &str, folder: &Path) -> Result<Config> {
             hiding_secret: node.hiding_secret,
         },
         listen: Vec::new(),
-        admin: file.admin.map(|admin| admin.address),
-        store: file.store.map(store).transpose()?,
+        admin: file.admin.map(|written| admin(written, folder)).transpose()?,
+        store: file.store.map(|written| store(written, folder)).transpose()?,
         locator: locator(&file.locator, folder)?,
         fast_path: file.fast_path,
         tls: file.tls.map(|tls| Tls {
@@ -118,11 +117,38 @@ fn offered_applications(config: &Config) -> Vec<u32> {
     offered
 }
 
-fn store(store: file::Store) -> Result<super::Secret> {
-    let is_known = ["sqlite:", "postgres://", "postgresql://"]
-        .map(|scheme| store.url.get_ref().reveal().starts_with(scheme));
-    require(is_known.contains(&true), &store.url, "the store's url must start with sqlite: or postgres://")?;
-    Ok(store.url.into_inner())
+fn admin(admin: file::Admin, folder: &Path) -> Result<Admin> {
+    require(
+        admin.certificate.is_some() == admin.key.is_some(),
+        &admin.address,
+        "give both certificate and key, or neither",
+    )?;
+    Ok(Admin {
+        address: admin.address.into_inner(),
+        token_file: folder.join(admin.token_file.unwrap_or("dgw.token".into())),
+        tls: admin
+            .certificate
+            .zip(admin.key)
+            .map(|(certificate, key)| [folder.join(certificate), folder.join(key)]),
+        import_bytes: admin.import_bytes.unwrap_or(2 << 30),
+    })
+}
+
+fn store(store: file::Store, folder: &Path) -> Result<Store> {
+    let Some(url) = store.url else { return Ok(Store::Sqlite(folder.join("dgw.db"))) };
+    match url.get_ref().reveal().split_once(':') {
+        Some(("sqlite", path)) if !matches!(path, "" | "//" | ":memory:") => {
+            Ok(Store::Sqlite(folder.join(path.strip_prefix("//").unwrap_or(path))))
+        }
+        Some(("postgres" | "postgresql", _)) => {
+            let snapshot = folder.join(store.snapshot.unwrap_or("dgw.snapshot".into()));
+            Ok(Store::Postgres { url: url.into_inner(), folder: folder.into(), snapshot })
+        }
+        _ => Err(fault(
+            &url,
+            "the store's url must start with sqlite: or postgres://, and name a file or a server",
+        )),
+    }
 }
 
 fn timers(written: Spanned<Timers>) -> Result<Timers> {
@@ -147,6 +173,7 @@ fn locator(locator: &file::Locator, folder: &Path) -> Result<Locator> {
     let international_prefix = locator.international_prefix.as_ref().map(|prefix| prefix.0);
     Ok(Locator {
         files: locator.files.0.iter().map(|file| folder.join(file)).collect(),
+        encoding: locator.encoding.map(|charset| charset.0),
         default_pool: None,
         numbering: NumberingPlan {
             country_code,

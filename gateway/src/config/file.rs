@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use serde::Deserialize;
 use toml::Spanned;
 
-use super::value::{Application, Command, Many, Network, Period, Prefix, Scalar, Within};
+use super::value::{Application, Charset, Command, Many, Network, Period, Prefix, Scalar, Within};
 use super::{Endpoint, FastPath, Limits, Name, Pattern, Retries, Secret, Timers, Tls, Transport};
 use crate::wire::dictionary::Kind;
 
@@ -70,19 +70,25 @@ pub struct Listen {
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Admin {
-    pub address: SocketAddr,
+    pub address: Spanned<SocketAddr>,
+    pub token_file: Option<PathBuf>,
+    pub certificate: Option<PathBuf>,
+    pub key: Option<PathBuf>,
+    pub import_bytes: Option<u64>,
 }
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Store {
-    pub url: Spanned<Secret>,
+    pub url: Option<Spanned<Secret>>,
+    pub snapshot: Option<PathBuf>,
 }
 
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Locator {
     pub files: Many<PathBuf>,
+    pub encoding: Option<Charset>,
     pub default_pool: Option<Spanned<String>>,
     pub country_code: Prefix,
     pub national_prefix: Option<Spanned<Prefix>>,

@@ -22,7 +22,7 @@ use ipnet::IpNet;
 pub use name::{Name, Pattern};
 pub use rule::{Action, AvpCondition, Change, Conditions, Edit, Mediation, Route, Test};
 pub use settings::{Attach, FanOut, FastPath, Limits, Retries, Secret, Timers, Tls, Transport};
-pub use value::Endpoint;
+pub use value::{Charset, Endpoint};
 
 use crate::text::{self, FileError};
 
@@ -30,8 +30,8 @@ use crate::text::{self, FileError};
 pub struct Config {
     pub node: Node,
     pub listen: Vec<Listen>,
-    pub admin: Option<SocketAddr>,
-    pub store: Option<Secret>,
+    pub admin: Option<Admin>,
+    pub store: Option<Store>,
     pub locator: Locator,
     pub fast_path: FastPath,
     pub tls: Option<Tls>,
@@ -68,9 +68,33 @@ pub struct Listen {
     pub also: Vec<IpAddr>,
 }
 
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Admin {
+    pub address: SocketAddr,
+    pub token_file: PathBuf,
+    /// A certificate and its key.
+    pub tls: Option<[PathBuf; 2]>,
+    /// The longest file that may be imported through the API.
+    pub import_bytes: u64,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Store {
+    Sqlite(PathBuf),
+    Postgres {
+        url: Secret,
+        /// The folder that a relative `sslrootcert` starts at.
+        folder: PathBuf,
+        /// A local copy, to start from while the database is down.
+        snapshot: PathBuf,
+    },
+}
+
 #[derive(Clone, Debug)]
 pub struct Locator {
     pub files: Vec<PathBuf>,
+    /// Of those files, if they are not Unicode.
+    pub encoding: Option<&'static encoding_rs::Encoding>,
     pub default_pool: Option<PoolId>,
     pub numbering: NumberingPlan,
     /// How many seconds a client may keep a redirect.
@@ -162,11 +186,18 @@ pub struct Discovered {
 impl Config {
     pub fn load(path: &Path) -> Result<Self, FileError> {
         let mut bytes = Vec::new();
-        text::open(path)
+        text::open(path, None, None)
             .and_then(|mut file| file.read_to_end(&mut bytes))
             .map_err(|error| FileError::new(path, None, error))?;
-        // A legacy code page does no harm in a comment. In a name it fails that name's own check.
-        Self::parse(&String::from_utf8_lossy(&bytes), path)
+        let newline = if bytes.contains(&b'\n') { b'\n' } else { b'\r' };
+        let tidy = |line: &[u8]| {
+            // Another code page does no harm in a comment. In a name it fails that name's own check.
+            let line = text::decode(line).unwrap_or_else(|| String::from_utf8_lossy(line));
+            // Text that is copied from a web page has spaces that TOML does not know.
+            let (key, value) = line.split_at(line.find(['"', '\'']).unwrap_or(line.len()));
+            key.replace('\u{a0}', " ") + value.trim_end_matches('\u{a0}') + "\n"
+        };
+        Self::parse(&bytes.split(|&byte| byte == newline).map(tidy).collect::<String>(), path)
     }
 
     /// `path` is for messages, and for the folder that relative paths start at.
@@ -194,6 +225,11 @@ impl Config {
     /// Whether the route is also for realms that the gateway does not serve itself.
     pub fn takes_foreign_realms(&self, route: &Route) -> bool {
         !route.when.realms.is_empty() || route.pool.is_some_and(|pool| self.pools[usize::from(pool)].agents)
+    }
+
+    pub fn no_such_pool(&self, name: &str) -> String {
+        let known: Vec<_> = self.pools.iter().take(10).map(|pool| pool.name.as_str()).collect();
+        format!("there is no pool {name:?} in the configuration: add it, or use one of {known:?}")
     }
 
     pub fn pool_id(&self, name: &str) -> Option<PoolId> {

@@ -52,7 +52,7 @@ macro_rules! written_as_text {
     )*};
 }
 
-written_as_text!(Name, Pattern, Endpoint, Network, Application, Command, Prefix, Period);
+written_as_text!(Name, Pattern, Endpoint, Network, Application, Command, Prefix, Period, Charset);
 
 /// A list, or one value without the brackets.
 #[derive(Clone, Debug)]
@@ -196,6 +196,20 @@ impl FromStr for Prefix {
             .contains(&digits.count())
             .then_some(Self(digits))
             .ok_or_else(|| format!("{text:?} is not 1 to 4 digits"))
+    }
+}
+
+#[derive(Clone, Copy)]
+pub struct Charset(pub &'static encoding_rs::Encoding);
+
+impl FromStr for Charset {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let encoding = encoding_rs::Encoding::for_label_no_replacement(text.as_bytes());
+        encoding
+            .map(Self)
+            .ok_or_else(|| format!("{text:?} is not an encoding, like windows-1251, gbk or shift_jis"))
     }
 }
 

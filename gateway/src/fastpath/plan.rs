@@ -10,18 +10,18 @@ use gateway_ebpf::diameter::application;
 use gateway_ebpf::hash::{self, Seed};
 use gateway_ebpf::lane::Control;
 use gateway_ebpf::plan::{Avps, Clue, Clues, MAX_RULES, NO_CONN, NO_POOL, Page, Pool, Realm, Rule, Rules};
-use gateway_ebpf::table::Line;
 use gateway_ebpf::text::{Span, literal};
 use regex_syntax::hir::literal::Extractor;
 use rustc_hash::FxHashMap;
 use tracing::error;
 
 use super::Slot;
-use super::memory::Snapshot;
+use super::memory::{self, TableMap};
 use super::program::Snapshots;
 use crate::config::{self, Action, Conditions, Config, Name, Pattern, Test};
 use crate::locate::Table;
 use crate::route::{Link, View};
+use crate::sys::Plain;
 
 pub fn digest(name: &Name, seed: &Seed) -> [u64; 2] {
     hash::name(name.as_bytes(), seed, Span { at: 0, len: name.as_bytes().len() as u32 })
@@ -215,12 +215,11 @@ fn install(
     table: Option<&Table>,
 ) -> Result<(), Box<dyn std::error::Error>> {
     if let Some(table) = table {
-        let memory = (table.memory() as &dyn Any)
-            .downcast_ref::<Snapshot<Line>>()
-            .ok_or("the table is not in a BPF map")?;
+        let memory =
+            (table.memory() as &dyn Any).downcast_ref::<TableMap>().ok_or("the table is not in a BPF map")?;
         snapshots.table.set(0, &memory.array, 0)?;
     }
-    let mut plan = Snapshot::new(pages.len() as u32)?;
-    plan.elements_mut().copy_from_slice(pages);
-    Ok(snapshots.plan.set(0, &plan.array, 0)?)
+    let mut plan = memory::inner(pages.len() as u32)?;
+    (0..).zip(pages).try_for_each(|(index, page)| plan.set(index, Plain(page.0), 0))?;
+    Ok(snapshots.plan.set(0, &plan, 0)?)
 }

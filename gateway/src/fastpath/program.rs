@@ -3,7 +3,7 @@
 use std::error::Error as StdError;
 use std::fs;
 
-use aya::maps::{Array, ArrayOfMaps, HashMap, Map, MapData, RingBuf};
+use aya::maps::{ArrayOfMaps, HashMap, Map, MapData, RingBuf};
 use aya::programs::tc::TcAttachOptions;
 use aya::programs::{
     LinkOrder, ProgramError, SchedClassifier, TcAttachType, TestRun, TestRunOptions, Xdp, XdpMode,
@@ -14,13 +14,13 @@ use aya_log::EbpfLogger;
 use gateway_ebpf::conn::{Conn, Flow};
 use gateway_ebpf::lane::{Control, Kick, Lane};
 use gateway_ebpf::pending::{Pending, Request};
-use gateway_ebpf::plan::Page;
-use gateway_ebpf::table::Line;
+use gateway_ebpf::plan::PAGE_LEN;
 use parking_lot::Mutex;
 use tracing::{debug, info};
 
-use super::memory::{Plain, Shared};
+use super::memory::{self, Inner, LINE_WORDS};
 use crate::config::{self, Attach, FanOut};
+use crate::sys::{Plain, Shared};
 
 /// Built by `cargo xtask ebpf`, and committed so that users need only stable Rust.
 pub static OBJECT: &[u8] = aya::include_bytes_aligned!("../../../gateway-ebpf/program.o");
@@ -49,8 +49,8 @@ fn step<E: StdError>(doing: impl Into<String>) -> impl FnOnce(E) -> Error {
 
 /// The maps that each hold one array, which is replaced whole.
 pub struct Snapshots {
-    pub plan: ArrayOfMaps<MapData, Array<MapData, Plain<Page>>>,
-    pub table: ArrayOfMaps<MapData, Array<MapData, Plain<Line>>>,
+    pub plan: ArrayOfMaps<MapData, Inner<{ PAGE_LEN / 8 }>>,
+    pub table: ArrayOfMaps<MapData, Inner<LINE_WORDS>>,
 }
 
 /// What the program tells the process. The keeper takes it.
@@ -166,7 +166,7 @@ fn take<M: TryFrom<Map, Error: StdError>>(ebpf: &mut Ebpf, name: &str) -> Result
 
 fn share<T: bytemuck::Zeroable + Sync>(ebpf: &Ebpf, name: &str) -> Result<Shared<T>, Error> {
     let Some(Map::Array(array)) = ebpf.map(name) else { unreachable!("the object has the array {name}") };
-    Shared::map(array).map_err(step(format!("map {name} into memory")))
+    memory::map(array).map_err(step(format!("map {name} into memory")))
 }
 
 /// Finds the usual obstacles, which the kernel would report only as "not permitted" or "invalid".

@@ -15,12 +15,12 @@ use parking_lot::Mutex;
 use socket2::Socket;
 use tracing::warn;
 
-use super::memory::Plain;
 use super::repair::Options;
 use super::{FastPath, plan};
 use crate::config::Name;
 use crate::inbox::Inbox;
 use crate::route::{Link, Open};
+use crate::sys::Plain;
 use crate::time::Time;
 
 /// Frames past this many are dropped while a connection has no owner, and TCP sends them again.

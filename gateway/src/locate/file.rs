@@ -1,10 +1,14 @@
 //! Reads a table of locations as people and spreadsheets save it.
 
 use std::borrow::Cow;
-use std::io::{self, Read};
+use std::io::{self, BufRead, Read};
 use std::path::Path;
+use std::sync::atomic::AtomicU64;
 
 use csv::{ByteRecord, ReaderBuilder, Terminator};
+use encoding_rs::Encoding;
+use serde_json::{Map, Value};
+use tracing::warn;
 
 use crate::text::{self, FileError};
 
@@ -82,41 +86,119 @@ fn layout(start: &[u8], newline: u8) -> (u8, Vec<Column>, usize) {
     })
 }
 
-/// Calls `visit` with the line, the identity and the pool of each location in the file.
+/// What to tell [`read`] besides the path.
+#[derive(Clone, Copy, Default)]
+pub struct Reading<'a> {
+    /// Of text that is not UTF-8. Without it, what looks Western is taken as Windows-1252, with a warning.
+    pub encoding: Option<&'static Encoding>,
+    /// Follows how many bytes have been read.
+    pub progress: Option<&'a AtomicU64>,
+}
+
+/// Calls `visit` with the line, the identity and the pool of each location in a CSV, TSV or JSON Lines file.
 pub fn read(
     path: &Path,
+    reading: Reading,
     mut visit: impl FnMut(u64, &str, &str) -> Result<(), String>,
 ) -> Result<(), FileError> {
     let unreadable = |error: io::Error| FileError::new(path, None, error);
-    let mut file = text::open(path).map_err(unreadable)?;
+    let mut file = text::open(path, reading.encoding, reading.progress).map_err(unreadable)?;
     let mut start = Vec::new();
     file.by_ref().take(START_LEN).read_to_end(&mut start).map_err(unreadable)?;
     let newline = if start.contains(&b'\r') && !start.contains(&b'\n') { b'\r' } else { b'\n' };
-    let (delimiter, columns, skipped) = layout(&start, newline);
+    let mut has_warned = false;
+    let mut on_row = |line, record: &ByteRecord, columns: &[Column]| {
+        let decoded = decode(record, columns)?;
+        if decoded.is_some() && !std::mem::replace(&mut has_warned, true) {
+            warn!(
+                "{}:{line}: this is not UTF-8, and is read as Windows-1252; set the encoding if that is wrong",
+                path.display()
+            );
+        }
+        read_row(decoded.as_ref().unwrap_or(record), columns, |identity, pool| visit(line, identity, pool))
+    };
+    let outcome = if start.trim_ascii_start().starts_with(b"{") {
+        read_json(start.chain(file), newline, &mut on_row)
+    } else {
+        read_table(start.chain(file), layout(&start, newline), newline, &mut on_row)
+    };
+    outcome.map_err(|(line, cause)| FileError::new(path, line, cause))
+}
+
+type OnRow<'a> = &'a mut dyn FnMut(u64, &ByteRecord, &[Column]) -> Result<(), String>;
+type Outcome = Result<(), (Option<u64>, String)>;
+
+fn read_table(
+    bytes: impl Read,
+    (delimiter, columns, skipped): (u8, Vec<Column>, usize),
+    newline: u8,
+    on_row: OnRow,
+) -> Outcome {
     // This is a comment of its own, unless an open quote swallows it.
     let trailer = [newline, b'#', b'\x04', newline];
-    let mut reader = reader(start.chain(file).chain(&trailer[..]), delimiter, newline);
-    let mut record = ByteRecord::new();
+    let (mut reader, mut record) = (reader(bytes.chain(&trailer[..]), delimiter, newline), ByteRecord::new());
     for index in 0.. {
-        if !reader.read_byte_record(&mut record).map_err(|error| unreadable(error.into()))? {
+        if !reader.read_byte_record(&mut record).map_err(|error| (None, error.to_string()))? {
             break;
         }
-        if index >= skipped {
-            let breaks = record.as_slice().iter().filter(|&&byte| byte == b'\n').count() as u64;
-            let line = if newline == b'\n' {
-                reader.position().line().saturating_sub(1 + breaks)
-            } else {
-                index as u64 + 1
-            };
-            let outcome = match record.as_slice().ends_with(&trailer) {
-                true => Err((line + 1, "a quote is never closed".into())),
-                false => read_row(&record, &columns, |identity, pool| visit(line, identity, pool))
-                    .map_err(|cause| (line, cause)),
-            };
-            outcome.map_err(|(line, cause)| FileError::new(path, line, cause))?;
+        let breaks = record.as_slice().iter().filter(|&&byte| byte == b'\n').count() as u64;
+        let line = if newline == b'\n' {
+            reader.position().line().saturating_sub(1 + breaks)
+        } else {
+            index as u64 + 1
+        };
+        if record.as_slice().ends_with(&trailer) {
+            return Err((Some(line + 1), "a quote is never closed".into()));
+        }
+        if index >= skipped && !record.as_slice().starts_with(b"#") {
+            on_row(line, &record, &columns).map_err(|cause| (Some(line), cause))?;
         }
     }
     Ok(())
+}
+
+/// Each line is an object, whose keys are the columns.
+fn read_json(bytes: impl Read, newline: u8, on_row: OnRow) -> Outcome {
+    for (line, text) in (1..).zip(io::BufReader::new(bytes).split(newline)) {
+        let read = || {
+            let text = text.map_err(|error| error.to_string())?;
+            let text = text::decode(&text).ok_or(NOT_UTF_8)?;
+            if tidy(&text).is_empty() {
+                return Ok(());
+            }
+            let object: Map<_, _> = serde_json::from_str(tidy(&text)).map_err(|error| {
+                format!("this is not a JSON object on one line: {}", error.to_string().replace(" line 1", ""))
+            })?;
+            let columns: Vec<_> = object.keys().map(|key| Column::named(key.as_bytes())).collect();
+            if !columns.iter().any(|column| column.holds_identities()) {
+                return Err("the identity is missing".to_owned());
+            }
+            let cell = |value: &Value| {
+                value.as_str().map_or_else(
+                    || if value.is_null() { String::new() } else { value.to_string() },
+                    Into::into,
+                )
+            };
+            on_row(line, &object.values().map(cell).collect(), &columns)
+        };
+        read().map_err(|cause| (Some(line), cause))?;
+    }
+    Ok(())
+}
+
+const NOT_UTF_8: &str = "this is not UTF-8: save the file as UTF-8, or name its encoding";
+
+/// The record in UTF-8, if the cells that matter are not.
+fn decode(record: &ByteRecord, columns: &[Column]) -> Result<Option<ByteRecord>, String> {
+    let cells = || record.iter().zip(columns.iter().chain(std::iter::repeat(&Column::Other)));
+    if cells().all(|(cell, &column)| column == Column::Other || str::from_utf8(cell).is_ok()) {
+        return Ok(None);
+    }
+    let decoded = |(cell, &column): (&[u8], _)| match column {
+        Column::Other => Some(cell.to_vec()),
+        _ => text::decode(cell).map(|text| text.as_bytes().to_vec()),
+    };
+    cells().map(decoded).collect::<Option<_>>().map(Some).ok_or(NOT_UTF_8.into())
 }
 
 fn read_row(
@@ -124,19 +206,11 @@ fn read_row(
     columns: &[Column],
     mut visit: impl FnMut(&str, &str) -> Result<(), String>,
 ) -> Result<(), String> {
-    if record.as_slice().starts_with(b"#") {
-        return Ok(());
-    }
     let cells = || {
         let wanted = columns.iter().zip(record).filter(|&(&column, _)| column != Column::Other);
-        wanted.map(|(&column, cell)| match str::from_utf8(cell) {
-            Ok(cell) => Ok((column, tidy(cell))),
-            Err(_) => {
-                Err(format!("{:?} is not UTF-8: save the file as UTF-8", String::from_utf8_lossy(cell)))
-            }
-        })
+        wanted.map(|(&column, cell)| (column, unguard(tidy(str::from_utf8(cell).unwrap_or_default()))))
     };
-    let pool = cells().flatten().find(|&(column, _)| column == Column::Pool).map_or("", |(_, pool)| pool);
+    let pool = cells().find(|&(column, _)| column == Column::Pool).map_or("", |(_, pool)| pool);
     // Files that were joined repeat their header.
     if pool.eq_ignore_ascii_case("pool") && header(record).is_some_and(|again| again == columns) {
         return Ok(());
@@ -148,15 +222,29 @@ fn read_row(
         ));
     }
     let mut has_identity = false;
-    for cell in cells() {
-        let (column, cell) = cell?;
-        if column.holds_identities() && !cell.is_empty() {
-            if pool.is_empty() {
-                return Err(format!("{cell:?} has no pool: the columns are identity and pool"));
-            }
-            has_identity = true;
-            visit(&column.identity(cell)?, pool)?;
+    for (column, cell) in cells().filter(|(column, cell)| column.holds_identities() && !cell.is_empty()) {
+        if pool.is_empty() {
+            return Err(format!("{cell:?} has no pool: the columns are identity and pool"));
         }
+        has_identity = true;
+        visit(&column.identity(cell)?, pool)?;
     }
     if has_identity || pool.is_empty() { Ok(()) } else { Err("the identity is missing".into()) }
+}
+
+/// A spreadsheet would take a cell that starts so for a formula or a number, or we for a comment.
+fn needs_guard(cell: &str) -> bool {
+    cell.starts_with(['=', '+', '-', '@', '#', '\''])
+        || !cell.contains('@') && cell.starts_with(|first: char| first.is_ascii_digit())
+}
+
+/// A cell that is safe to open in a spreadsheet, and that [`read`] reads as `cell`.
+pub fn guard(cell: &str) -> Cow<'_, str> {
+    if needs_guard(cell) { format!("'{cell}").into() } else { cell.into() }
+}
+
+/// Also takes the `="…"` by which people keep leading zeros.
+fn unguard(cell: &str) -> &str {
+    let literal = cell.strip_prefix("=\"").and_then(|rest| rest.strip_suffix('"'));
+    literal.or(cell.strip_prefix('\'').filter(|rest| needs_guard(rest))).unwrap_or(cell)
 }

@@ -98,17 +98,50 @@ impl<'a> Identity<'a> {
         slice(&self.text, self.parts.host)
     }
 
-    /// The spelling that wildcards are matched against.
-    pub fn canonical(&self) -> Vec<u8> {
-        let scheme = match self.parts.scheme {
+    fn scheme_text(&self) -> &'static str {
+        match self.parts.scheme {
             Scheme::None => "",
             Scheme::Sip => "sip:",
             Scheme::Sips => "sips:",
             Scheme::Tel => "tel:",
-        };
-        let at_sign = if self.parts.is_address() { "@" } else { "" };
-        [scheme.as_bytes(), self.user(), at_sign.as_bytes(), &self.host().to_ascii_lowercase()].concat()
+        }
     }
+
+    /// What wildcards are matched against.
+    pub fn canonical(&self) -> Vec<u8> {
+        let at_sign = if self.parts.is_address() { "@" } else { "" };
+        [self.scheme_text().as_bytes(), self.user(), at_sign.as_bytes(), &self.host().to_ascii_lowercase()]
+            .concat()
+    }
+
+    /// Its name as the store has it: like `canonical`, but with the escapes that it needs to be read again.
+    pub fn spelling(&self) -> String {
+        if self.parts.scheme == Scheme::None {
+            return String::from_utf8_lossy(&self.canonical()).into();
+        }
+        let at_sign = if self.parts.is_address() { "@" } else { "" };
+        let (user, host) = (escape(self.user(), "@"), escape(&self.host().to_ascii_lowercase(), "@;?"));
+        [self.scheme_text(), &user, at_sign, &host].concat()
+    }
+}
+
+/// Escapes what a row cannot hold as it is, and the characters in `also`.
+pub(super) fn escape(bytes: &[u8], also: &str) -> String {
+    let mut text = String::with_capacity(bytes.len());
+    let escaped = |bytes: &[u8]| bytes.iter().map(|byte| format!("%{byte:02X}")).collect::<String>();
+    for chunk in bytes.utf8_chunks() {
+        for c in chunk.valid().chars() {
+            if !c.is_ascii_alphanumeric()
+                && (c.is_whitespace() || c.is_control() || "%!<>\"".contains(c) || also.contains(c))
+            {
+                text += &escaped(c.encode_utf8(&mut [0; 4]).as_bytes());
+            } else {
+                text.push(c);
+            }
+        }
+        text += &escaped(chunk.invalid());
+    }
+    text
 }
 
 /// A copy of the URI's parts with escapes decoded. `parts` then refers to it.

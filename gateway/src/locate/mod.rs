@@ -1,9 +1,11 @@
 //! Identity to pool. The rules for spelling and the table's layout are in `gateway_ebpf`, where XDP
 //! shares them; escapes and wildcards are handled only here.
 
-mod file;
+pub mod file;
 mod identity;
-mod load;
+mod locations;
+mod origin;
+mod patterns;
 mod ranges;
 mod row;
 mod table;
@@ -12,5 +14,8 @@ mod tests;
 mod wildcard;
 
 pub use identity::{Identity, Spelling};
-pub use load::{Source, load, source_of};
-pub use table::{Allocate, Found, Match, Memory, Table, anonymous};
+pub use locations::{Change, Locations, shape_for};
+pub use origin::{Located, Origin, spellings_of};
+pub use patterns::{Clash, Patterns};
+pub use row::Row;
+pub use table::{Allocate, Found, Match, Memory, Table};

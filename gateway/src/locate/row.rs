@@ -10,6 +10,7 @@ use gateway_ebpf::text::{MAX_LEN, Span};
 use super::wildcard::Wildcard;
 use super::{Identity, Spelling};
 
+#[derive(Clone)]
 pub enum Row {
     Exact(Entry),
     /// A range, or a prefix as one range for each length.
@@ -31,6 +32,9 @@ impl Row {
     pub fn parse(text: &str, shape: &Shape) -> Result<Self, String> {
         if text.len() >= MAX_LEN as usize {
             return Err(format!("the identity is longer than {} bytes", MAX_LEN - 1));
+        }
+        if text.contains(char::is_control) {
+            return Err(format!("{text:?} is not an identity: it holds a control character"));
         }
         if text.contains('!')
             && let Some(wildcard) = Wildcard::parse(text)
@@ -69,6 +73,33 @@ impl Row {
                 .ok_or_else(|| format!("{text:?} is not an identity"));
         };
         Err(format!("{text:?} is not an identity: {cause}"))
+    }
+
+    pub fn is_pattern(&self) -> bool {
+        !matches!(self, Self::Exact(_))
+    }
+
+    /// The row, and its one spelling among all that mean the same.
+    pub fn canonical(text: &str, shape: &Shape) -> Result<(Self, String), String> {
+        let row = Self::parse(text, shape)?;
+        let spelling = match &row {
+            Self::Exact(entry) => match entry.number() {
+                Some(number) => number.to_string(),
+                None => Identity::new(Spelling::Public(text.as_bytes()), shape)
+                    .map(|name| name.spelling())
+                    .unwrap_or_default(),
+            },
+            Self::Wildcard(wildcard) => wildcard.to_string(),
+            Self::Ranges(ranges) => {
+                let (first, last) = (ranges[0].start().to_string(), ranges[0].end().to_string());
+                match (text.ends_with('*'), first == last) {
+                    (true, true) => first + "*",
+                    (true, false) => format!("{}*", &first[..first.len() - 1]),
+                    (false, _) => format!("{first}-{}", last.split_once(':').unwrap_or_default().1),
+                }
+            }
+        };
+        Ok((row, spelling))
     }
 
     fn numbers(text: &str, space: Space, shape: &Shape) -> Result<Self, String> {

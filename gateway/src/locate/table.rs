@@ -1,11 +1,10 @@
-//! The loaded locations.
+//! The table that requests are looked up in.
 
 use std::any::Any;
 use std::io;
 
 use gateway_ebpf::number::Number;
-use gateway_ebpf::table::{ENTRIES_PER_LINE, Entry, Line, PoolId, Shape};
-use memmap2::{Advice, MmapMut};
+use gateway_ebpf::table::{ENTRIES_PER_LINE, Entry, Line, MAX_BOUNDARIES, Place, PoolId, Shape};
 
 use super::wildcard::{self, Wildcard};
 use super::{Identity, Spelling};
@@ -13,29 +12,10 @@ use super::{Identity, Spelling};
 /// Zeroed memory for a table. The fast path supplies a BPF map, so that there is only one copy.
 pub trait Memory: Any + Send + Sync {
     fn lines(&self) -> &[Line];
-    fn lines_mut(&mut self) -> &mut [Line];
 }
 
 /// Gives memory for so many lines.
-pub type Allocate<'a> = &'a dyn Fn(u32) -> io::Result<Box<dyn Memory>>;
-
-impl Memory for MmapMut {
-    fn lines(&self) -> &[Line] {
-        bytemuck::cast_slice(self)
-    }
-
-    fn lines_mut(&mut self) -> &mut [Line] {
-        bytemuck::cast_slice_mut(self)
-    }
-}
-
-/// Memory that only this process sees.
-pub fn anonymous(lines: u32) -> io::Result<Box<dyn Memory>> {
-    let memory = MmapMut::map_anon(lines as usize * size_of::<Line>())?;
-    // A look-up then misses the cache but not the TLB. The table works without.
-    let _ = memory.advise(Advice::HugePage);
-    Ok(Box::new(memory))
-}
+pub type Allocate = fn(u32) -> io::Result<Box<dyn Memory>>;
 
 #[derive(Clone, Copy, Debug)]
 pub enum Match {
@@ -50,24 +30,16 @@ pub struct Found {
     pub by: Match,
 }
 
-/// Why an exact row was not taken.
-pub(super) enum Clash {
-    /// The same identity is in another pool.
-    Pool,
-    Full,
-}
-
+/// Exact rows change in place, while it is read. For any other change it is replaced.
 pub struct Table {
     pub shape: Shape,
-    /// How many rows were read.
-    pub rows: u64,
     memory: Box<dyn Memory>,
     /// The most specific first.
     pub(super) wildcards: Vec<(Wildcard, PoolId)>,
 }
 
 impl Table {
-    /// A table with room for `exact` rows, which are still to be inserted.
+    /// A table with room for `exact` rows, which are still to be put in.
     pub(super) fn new(
         mut shape: Shape,
         exact: u64,
@@ -77,35 +49,37 @@ impl Table {
     ) -> io::Result<Self> {
         wildcards.sort_by_key(|(wildcard, _)| std::cmp::Reverse(wildcard.fixed_len()));
         // Two thirds full is 24 bytes a row, and seven look-ups in eight read one line.
-        let buckets = exact * 3 / 2 / ENTRIES_PER_LINE as u64 + 1;
-        if buckets > 1 << 30 || boundaries.len() > gateway_ebpf::table::MAX_BOUNDARIES as usize {
+        let buckets = exact * 3 / 2 / ENTRIES_PER_LINE as u64 + 64;
+        if buckets > 1 << 30 || boundaries.len() > MAX_BOUNDARIES as usize {
             return Err(io::Error::other("there are too many rows"));
         }
+        shape.id = fastrand::u64(..);
         shape.buckets = buckets as u32;
         shape.boundaries = boundaries.len() as u32;
         shape.wildcards = wildcard::summary(&wildcards);
-        let mut memory = allocate(shape.line_count())?;
-        let lines = memory.lines_mut();
-        lines[0] = Line::naming(shape.id);
-        let tail: &mut [Entry] = bytemuck::cast_slice_mut(&mut lines[shape.first_boundary_line() as usize..]);
-        tail[..boundaries.len()].copy_from_slice(boundaries);
-        Ok(Self { shape, rows: 0, memory, wildcards })
+        let memory = allocate(shape.line_count())?;
+        memory.lines()[0].set_id(shape.id);
+        let tail = memory.lines()[shape.first_boundary_line() as usize..].iter().flat_map(|line| &line.0);
+        tail.zip(boundaries).for_each(|(place, &boundary)| place.set(boundary));
+        Ok(Self { shape, memory, wildcards })
     }
 
-    pub(super) fn insert(&mut self, key: Entry, pool: PoolId) -> Result<(), Clash> {
-        let lines = self.memory.lines_mut();
-        for index in self.shape.probes(&key) {
-            for entry in &mut lines[index as usize].0 {
-                match entry.pool() {
-                    None => *entry = key.in_pool(pool),
-                    Some(_) if !entry.has_key(&key) => continue,
-                    Some(known) if known != pool => return Err(Clash::Pool),
-                    Some(_) => {}
-                }
-                return Ok(());
-            }
-        }
-        Err(Clash::Full)
+    /// How many places may be taken before look-ups get slow.
+    pub(super) fn capacity(&self) -> u64 {
+        u64::from(self.shape.buckets) * ENTRIES_PER_LINE as u64 * 4 / 5
+    }
+
+    /// The place that has `key`, or else the free one where it belongs.
+    pub(super) fn place_of(&self, key: &Entry) -> Option<&Place> {
+        let lines = self.memory.lines();
+        let mut places = self.shape.probes(key).flat_map(|index| &lines[index as usize].0);
+        places.find(|place| place.is_free() || place.get().has_key(key))
+    }
+
+    /// All exact rows.
+    pub(super) fn entries(&self) -> impl Iterator<Item = Entry> {
+        let buckets = &self.memory.lines()[1..self.shape.first_boundary_line() as usize];
+        buckets.iter().flat_map(|line| &line.0).map(Place::get).filter(|entry| entry.pool().is_some())
     }
 
     pub fn memory(&self) -> &dyn Memory {
@@ -141,7 +115,11 @@ impl Table {
     #[inline]
     pub fn find(&self, identity: &Identity) -> Option<Found> {
         let lines = self.memory.lines();
-        let exact = |key: Entry| Some(Found { pool: self.shape.exact(lines, &key)?, by: Match::Exact(key) });
+        let exact = |key: Entry| {
+            self.shape
+                .exact(lines, &key)
+                .and_then(|entry| Some(Found { pool: entry.pool()?, by: Match::Exact(entry) }))
+        };
         let ranged =
             |number| Some(Found { pool: self.shape.ranged(lines, number)?, by: Match::Range(number) });
         (identity.key.as_ref().map(Entry::of_name).and_then(exact))

@@ -1,4 +1,5 @@
 use std::fmt::Write;
+use std::sync::Arc;
 
 use super::*;
 use crate::config::Config;
@@ -8,12 +9,17 @@ const CONFIG: &str = "
     locator = { files = 'locations.csv', country_code = 1, national_prefix = '0', international_prefix = '011' }
     pool = [{ name = 'east', builtin = true }, { name = 'west', builtin = true }, { name = 'services', builtin = true }]";
 
-fn table(content: impl AsRef<[u8]>) -> Result<Table, String> {
+fn table(content: impl AsRef<[u8]>) -> Result<Arc<Table>, String> {
+    locations(content, CONFIG).map(|locations| locations.table().clone())
+}
+
+fn locations(content: impl AsRef<[u8]>, config: &str) -> Result<Locations, String> {
     let folder = tempfile::tempdir().unwrap();
     std::fs::write(folder.path().join("locations.csv"), content).unwrap();
-    let config = Config::parse(CONFIG, &folder.path().join("dgw.toml")).unwrap();
+    let config = Config::parse(config, &folder.path().join("dgw.toml")).unwrap();
     let folder = format!("{}/", folder.path().display());
-    load(&config, [1, 2], &anonymous).map_err(|error| error.to_string().replace(&folder, ""))
+    Locations::load(&config, [1, 2], crate::sys::allocate_table)
+        .map_err(|error| error.to_string().replace(&folder, ""))
 }
 
 fn pool(table: &Table, spelling: Spelling) -> &'static str {
@@ -135,6 +141,9 @@ fn a_file_reads_the_same_however_it_was_saved() {
         clean.replace('\n', "\r").into(),
         clean.replace(',', " ; ").replace('\n', "\r\n;\r\n").into(),
         clean.replace(',', "\t").into(),
+        encoding_rs::WINDOWS_1252.encode(clean).0.into(),
+        "{\"IMPU\": \"sip:é@x\", \"pool\": \"east\", \"n\": [1]}\r\n\n{\"pool\": \"west\", \"imsi\": \"001010000000001\", \"impi\": null}".into(),
+        "impu;imsi;pool\nsip:é@x;;east\n;=\"001010000000001\";west".into(),
         clean.replace("identity,pool\n", "").into(),
         format!("Locations, by pool\n\n{clean}# again\n{clean}").into(),
         "Note,POOL,IMSI,IMPU\n\"two\nlines\",east,,sip:é@x\n,\"west\",001010000000001".into(),
@@ -145,7 +154,7 @@ fn a_file_reads_the_same_however_it_was_saved() {
         assert_eq!(pools.map(|spelling| pool(&table, spelling)), ["east", "west"], "{content:?}");
     }
     assert!(
-        table(b"identity,pool\nsip:\xe9@x,east")
+        table(b"identity,pool\nsip:\xe8\xe2\xe0\xed@x,east")
             .is_err_and(|error| error.contains(":2: ") && error.contains("UTF-8"))
     );
     assert!(table("imsi,pool\n1010000000001,east").is_err_and(|error| error.contains("leading zeros")));
@@ -182,4 +191,85 @@ fn many_rows_are_all_found_in_little_memory() {
         assert_eq!(pool(&table, Spelling::Public(name(index).as_bytes())), expected);
     }
     assert!(table.bytes() < 50_000 * 25);
+}
+
+fn change(identity: &str, pool: Option<&str>) -> Change {
+    Change { identity: identity.into(), pool: pool.map(Into::into) }
+}
+
+#[test]
+fn the_store_comes_first_and_a_deleted_row_uncovers_the_files() {
+    let mut locations = locations("sip:a@x,east\ntel:+1*,east\nsip:!.*!@y,east", CONFIG).unwrap();
+    let pools = |locations: &Locations| {
+        ["sip:a@x", "tel:+15", "sip:b@y"]
+            .map(|text| pool(locations.table(), Spelling::Public(text.as_bytes())))
+    };
+    let rows = ["sip:a@x", "tel:+1*", "sip:!.*!@y"];
+    locations.apply(&rows.map(|row| change(row, Some("west")))).unwrap();
+    assert_eq!((pools(&locations), locations.rows()), (["west"; 3], 3));
+    assert_eq!(pools(&locations.without_store().unwrap()), ["east"; 3]);
+
+    let mut reloaded = self::locations("sip:a@x,services", &CONFIG.replace("'east'", "'north'")).unwrap();
+    reloaded.inherit(&locations).unwrap();
+    assert_eq!(pools(&reloaded), ["west"; 3]);
+    let mut without_west = self::locations("", &CONFIG.replace("'west'", "'north'")).unwrap();
+    assert!(without_west.inherit(&locations).unwrap_err().to_string().contains("\"west\""));
+
+    locations
+        .apply(&[change(rows[0], None), change(rows[1], None), change(rows[2], Some("nowhere"))])
+        .unwrap();
+    assert_eq!((pools(&locations), locations.orphans()), (["east"; 3], 1));
+}
+
+#[test]
+fn no_reader_misses_a_user_while_rows_change_and_the_table_grows() {
+    let mut locations = locations("", CONFIG).unwrap();
+    locations.apply(&[change("tel:+15", Some("east"))]).unwrap();
+    let current = arc_swap::ArcSwap::new(locations.table().clone());
+    std::thread::scope(|scope| {
+        let writer = scope.spawn(|| {
+            for round in 0..2000 {
+                let mut changes: Vec<_> =
+                    (0..10).map(|row| change(&format!("sip:{round}.{row}@x"), Some("west"))).collect();
+                // The user is found now by an exact row, now by a prefix.
+                let (old, new) = if round % 2 == 0 { ("tel:+15", "tel:+1*") } else { ("tel:+1*", "tel:+15") };
+                changes.extend(
+                    [change(old, None), change(new, Some("east"))].into_iter().filter(|_| round < 400),
+                );
+                locations.apply(&changes).unwrap();
+                current.store(locations.table().clone());
+            }
+        });
+        while !writer.is_finished() {
+            assert_eq!(pool(&current.load(), Spelling::Public(b"tel:+15")), "east");
+        }
+    });
+    assert_eq!(locations.rows(), 20_001);
+    assert!(
+        (0..2000)
+            .all(|round| pool(locations.table(), Spelling::Public(format!("sip:{round}.9@x").as_bytes()))
+                == "west")
+    );
+    assert!(locations.table().bytes() < 20_000 * 32);
+}
+
+#[test]
+fn each_row_has_one_spelling_which_reads_as_itself() {
+    let shape = table("").unwrap().shape;
+    for (written, expected) in [
+        ("SIP:%61l%40i%20ce@Example.ORG;x", "sip:al%40i%20ce@example.org"),
+        ("sip:caf%C3%A9%ff@x", "sip:café%FF@x"),
+        ("A%41@Example.org", "A%41@example.org"),
+        ("tel:0555-0100", "tel:+15550100"),
+        ("+1 555*", "tel:+1555*"),
+        ("tel:*", "tel:+*"),
+        ("imsi:001010000000001*", "imsi:001010000000001*"),
+        ("TEL:+1550100 - +1550199", "tel:+1550100-+1550199"),
+        ("imsi:001-009", "imsi:001-009"),
+        ("SIP:c%2d!.*!@X;y", "sip:c-!.*!@x"),
+    ] {
+        for text in [written, expected] {
+            assert_eq!(Row::canonical(text, &shape).unwrap().1, expected);
+        }
+    }
 }

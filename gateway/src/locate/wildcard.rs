@@ -1,9 +1,13 @@
 //! Wildcarded identities (TS 23.003 13.4A and 13.5): a regular expression between two `!`.
 
+use std::fmt;
+
 use gateway_ebpf::table::{PoolId, Wildcards};
 use gateway_ebpf::text::{literal, lower};
 use percent_encoding::percent_decode_str;
 use regex::bytes::{Regex, RegexBuilder};
+
+use super::identity::escape;
 
 #[derive(Clone, Debug)]
 pub struct Wildcard {
@@ -62,11 +66,6 @@ impl Wildcard {
         middle.is_some_and(|middle| self.middle.is_match(middle))
     }
 
-    /// Two wildcards are the same if this is.
-    pub fn spelling(&self) -> (Vec<u8>, String, Vec<u8>) {
-        (self.start.clone(), self.expression.clone(), self.end.clone())
-    }
-
     /// The one of `wildcards` that `text` spells out.
     pub fn position(wildcards: &[(Self, PoolId)], text: &[u8]) -> Option<usize> {
         let (start, expression, end) = split(str::from_utf8(text).ok()?)?;
@@ -93,6 +92,12 @@ impl Wildcard {
             rest.is_some() || !b"sips:".starts_with(&self.start) && !b"tel:".starts_with(&self.start);
         let rest = if is_sure { rest.unwrap_or(&self.start) } else { &[] };
         rest.split(|&byte| byte == b'@').next().unwrap_or_default()
+    }
+}
+
+impl fmt::Display for Wildcard {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        write!(f, "{}!{}!{}", escape(&self.start, ""), self.expression, escape(&self.end, ";?"))
     }
 }
 

@@ -10,7 +10,7 @@ use gateway_ebpf::pending::FROM_XDP;
 use parking_lot::{Mutex, MutexGuard};
 use rustc_hash::FxHashMap;
 
-use super::health::Health;
+use super::health::{FULL_STRENGTH, Health};
 use super::overload::Reports;
 use super::redirects::Redirects;
 use crate::config::{self, Name, Retries};
@@ -234,6 +234,11 @@ impl Link {
     /// Whether it may be sent new requests.
     pub fn is_usable(&self) -> bool {
         self.is_usable.load(Relaxed)
+    }
+
+    /// The percentage of its users that it is given, which is less than all after an ejection.
+    pub fn strength_percent(&self) -> u32 {
+        u32::from(self.health.lock().strength()) * 100 / u32::from(FULL_STRENGTH)
     }
 
     pub(super) fn is_silent(&self) -> bool {

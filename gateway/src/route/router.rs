@@ -1,6 +1,6 @@
 //! What all threads route by, and how it changes.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use arc_swap::{ArcSwap, Guard};
@@ -73,8 +73,18 @@ impl Router {
         self.change_links(|_| ());
     }
 
-    pub fn reconfigure(&self, config: Arc<Config>, table: Arc<Table>) {
-        self.replace_view(|old| View::new(config, table, old.links.clone(), Some(old)));
+    /// Replaces the configuration, the table, or both at once.
+    pub fn reconfigure(&self, config: Option<Arc<Config>>, table: Option<Arc<Table>>) {
+        self.replace_view(|old| {
+            let (config, table) =
+                (config.unwrap_or_else(|| old.config.clone()), table.unwrap_or_else(|| old.table.clone()));
+            View::new(config, table, old.links.clone(), Some(old))
+        });
+    }
+
+    /// Keeps new users from these members. What names one, or is in a session with it, still goes there.
+    pub fn withhold(&self, members: HashSet<Name>) {
+        self.replace_view(|old| old.withholding(members));
     }
 
     /// From now on new requests are refused, so that the open ones come to an end.

@@ -1,6 +1,6 @@
 //! Everything that routing reads, as one immutable value. It is replaced whenever a part changes.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use gateway_ebpf::plan::{SHARES, share_of};
@@ -22,6 +22,8 @@ pub struct View {
     pub(super) server_realms: Vec<(Name, Name)>,
     /// Whether the gateway is stopping, and takes no new requests.
     pub is_draining: bool,
+    /// Members that an operator has taken out of their pools.
+    pub withheld: HashSet<Name>,
     /// What every answer of the gateway's own says of it.
     pub origin: Vec<u8>,
     pub(super) masks: Masks,
@@ -45,9 +47,27 @@ impl View {
         links: HashMap<Name, Arc<Link>>,
         previous: Option<&Self>,
     ) -> Self {
-        let known = previous.filter(|previous| Arc::ptr_eq(&previous.config, &config));
+        let withheld = previous.map(|previous| previous.withheld.clone()).unwrap_or_default();
+        Self::with(config, table, links, withheld, previous)
+    }
+
+    pub(super) fn withholding(&self, withheld: HashSet<Name>) -> Self {
+        Self::with(self.config.clone(), self.table.clone(), self.links.clone(), withheld, Some(self))
+    }
+
+    fn with(
+        config: Arc<Config>,
+        table: Arc<Table>,
+        links: HashMap<Name, Arc<Link>>,
+        withheld: HashSet<Name>,
+        previous: Option<&Self>,
+    ) -> Self {
+        let known = previous
+            .filter(|previous| Arc::ptr_eq(&previous.config, &config) && previous.withheld == withheld);
         let pools: Vec<_> = (config.pools.iter().enumerate())
-            .map(|(index, pool)| PoolView::new(pool, &config, &links, known.map(|known| &known.pools[index])))
+            .map(|(index, pool)| {
+                PoolView::new(pool, &config, &links, &withheld, known.map(|known| &known.pools[index]))
+            })
             .collect();
         // A realm stays served while its servers are down, so that the answer is 3002 and not 3003.
         let realm_of = |name: &Name| {
@@ -76,6 +96,7 @@ impl View {
             pools,
             realms,
             server_realms,
+            withheld,
         }
     }
 
@@ -107,9 +128,12 @@ impl PoolView {
         pool: &config::Pool,
         config: &Config,
         all: &HashMap<Name, Arc<Link>>,
+        withheld: &HashSet<Name>,
         known: Option<&Arc<Self>>,
     ) -> Arc<Self> {
-        let usable = |member: &config::Member| all.get(&member.peer).filter(|link| link.is_usable()).cloned();
+        let usable = |member: &config::Member| {
+            all.get(&member.peer).filter(|link| link.is_usable() && !withheld.contains(&member.peer)).cloned()
+        };
         let links: Vec<_> = pool.members.iter().map(usable).collect();
         let strengths: Vec<_> =
             links.iter().map(|link| Some(link.as_ref()?.health.lock().strength())).collect();
@@ -121,8 +145,9 @@ impl PoolView {
         {
             return known.clone();
         }
-        let listed =
-            pool.members.iter().zip(&links).filter(|(member, link)| link.is_some() || !member.is_dialled);
+        let listed = pool.members.iter().zip(&links).filter(|(member, link)| {
+            link.is_some() || !member.is_dialled && !withheld.contains(&member.peer)
+        });
         let redirect = reply::redirect_avps(listed.map(|(member, _)| member), config.locator.redirect_cache);
         Arc::new(Self {
             first_choices: shares::first_choices(&pool.members, &strengths),

@@ -7,7 +7,7 @@ use std::time::Duration;
 use super::{Batch, Detached, Link, Port, Router, View, Work};
 use crate::config::Config;
 use crate::lab::{Query, REALM, User, success};
-use crate::locate::{self, Allocate};
+use crate::locate::{Allocate, Locations};
 use crate::peer::Identity;
 use crate::time::Time;
 use crate::wire::{Builder, Message};
@@ -31,7 +31,7 @@ pub fn split(mut stream: &[u8]) -> Vec<Vec<u8>> {
 impl World {
     /// `config` continues `[node]`. The gateway is `dra`, and any name may connect.
     pub fn new(config: &str, locations: &str) -> Self {
-        Self::with(config, locations, &locate::anonymous, Box::new(|_| ()))
+        Self::with(config, locations, crate::sys::allocate_table, Box::new(|_| ()))
     }
 
     pub fn with(
@@ -46,8 +46,8 @@ impl World {
             format!("[node]\nhost = 'dra'\nrealm = '{REALM}'\n{config}\n[[peer]]\nhost = '*'\nallow = '::1'");
         let mut config = Config::parse(&text, &folder.path().join("dgw.toml")).unwrap();
         config.locator.files = vec![folder.path().join("locations.csv")];
-        let table = locate::load(&config, [1, 2], allocate).unwrap();
-        let router = Router::new(config.into(), table.into(), Arc::default(), observer);
+        let table = Locations::load(&config, [1, 2], allocate).unwrap().table().clone();
+        let router = Router::new(config.into(), table, Arc::default(), observer);
         Self { router, now: Time(1 << 40), links: HashMap::new(), last_number: 0 }
     }
 

@@ -71,6 +71,11 @@ impl Stream {
         }
     }
 
+    /// Whether XDP is its endpoint now.
+    pub fn is_adopted(&self) -> bool {
+        matches!(&self.kind, Kind::Tcp(Some(handover)) if handover.is_adopted())
+    }
+
     /// Our addresses, as the peer should know them.
     pub fn local_addresses(&self) -> Vec<IpAddr> {
         let several =
@@ -193,7 +198,7 @@ impl Stream {
 
     /// Whether dropping the stream now loses nothing that was written.
     pub fn is_closable(&self) -> bool {
-        !self.is_blocked() && !matches!(&self.kind, Kind::Tcp(Some(handover)) if handover.is_adopted())
+        !self.is_blocked() && !self.is_adopted()
     }
 }
 

@@ -1,67 +1,36 @@
 //! TLS from the first byte (RFC 6733 2.1), with certificates on both sides.
 
 use std::io::{self, ErrorKind, Read, Write};
-use std::path::Path;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
-use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName};
+use rustls::pki_types::ServerName;
 use rustls::server::{ParsedCertificate, WebPkiClientVerifier};
-use rustls::{ClientConfig, ClientConnection, Connection, RootCertStore, ServerConfig, ServerConnection};
+use rustls::{ClientConfig, ClientConnection, Connection, ServerConfig, ServerConnection};
 use tokio::io::Interest;
 
 use super::stream::Registered;
 use crate::config::{self, Name};
 use crate::inbox::Inbox;
 use crate::text::FileError;
+use crate::trust;
 
 pub struct Tls {
     server: Arc<ServerConfig>,
     client: Arc<ClientConfig>,
 }
 
-fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, FileError> {
-    match CertificateDer::pem_file_iter(path).and_then(Iterator::collect::<Result<Vec<_>, _>>) {
-        Ok(all) if all.is_empty() => Err(FileError::new(path, None, "the file holds no PEM certificate")),
-        all => all.map_err(|error| FileError::new(path, None, error)),
-    }
-}
-
 impl Tls {
     pub fn load(files: &config::Tls) -> Result<Self, FileError> {
-        let chain = certificates(&files.certificate)?;
-        let key = PrivateKeyDer::from_pem_file(&files.key).map_err(|error| match error {
-            rustls::pki_types::pem::Error::Io(error) => FileError::new(&files.key, None, error),
-            // The others can quote the file.
-            _ => FileError::new(&files.key, None, "the file holds no PEM private key"),
-        })?;
-        let mut roots = RootCertStore::empty();
-        for authority in certificates(&files.ca)? {
-            roots.add(authority).map_err(|error| FileError::new(&files.ca, None, error))?;
-        }
-        #[allow(
-            deprecated,
-            reason = "ring has no post-quantum key exchange, but builds in seconds with any C compiler"
-        )]
-        let (roots, provider) = (Arc::new(roots), Arc::new(rustls::crypto::ring::default_provider()));
-        let verifier = WebPkiClientVerifier::builder_with_provider(roots.clone(), provider.clone());
+        let (chain, key) = (trust::certificates(&files.certificate)?, trust::key(&files.key)?);
+        let roots = Arc::new(trust::authorities(&files.ca)?);
+        let verifier = WebPkiClientVerifier::builder_with_provider(roots.clone(), trust::provider());
         let verifier = verifier.build().map_err(|error| FileError::new(&files.ca, None, error))?;
-        let server =
-            ServerConfig::builder_with_provider(provider.clone()).with_safe_default_protocol_versions();
-        let server = server.and_then(|server| {
-            server.with_client_cert_verifier(verifier).with_single_cert(chain.clone(), key.clone_key())
-        });
-        let client = ClientConfig::builder_with_provider(provider).with_safe_default_protocol_versions();
-        let client =
-            client.and_then(|client| client.with_root_certificates(roots).with_client_auth_cert(chain, key));
-        let unusable = |error| {
-            FileError::new(
-                &files.certificate,
-                None,
-                format!("cannot be used with {}: {error}", files.key.display()),
-            )
-        };
+        let server = trust::server()
+            .with_client_cert_verifier(verifier)
+            .with_single_cert(chain.clone(), key.clone_key());
+        let client = trust::client().with_root_certificates(roots).with_client_auth_cert(chain, key);
+        let unusable = |error| trust::mismatch(&files.certificate, &files.key, error);
         Ok(Self { server: server.map_err(unusable)?.into(), client: client.map_err(unusable)?.into() })
     }
 

@@ -62,7 +62,7 @@ impl Bed {
         .unwrap();
         let publisher = fast.clone();
         let mut world =
-            World::with(config, locations, &allocate_table, Box::new(move |view| publisher.publish(view)));
+            World::with(config, locations, allocate_table, Box::new(move |view| publisher.publish(view)));
         let mut slots = HashMap::new();
         for (index, (name, realm)) in (0_u16..).zip(PEERS) {
             let ends = if index % 2 == 0 {

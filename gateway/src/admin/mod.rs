@@ -1,0 +1,98 @@
+//! The HTTP side: metrics, health, and the API that `openapi.json` describes.
+
+mod failure;
+mod listener;
+mod locations;
+mod operations;
+pub mod token;
+mod writer;
+
+use std::io;
+use std::sync::Arc;
+
+use axum::extract::{DefaultBodyLimit, State};
+use axum::http::{StatusCode, header};
+use axum::routing::{get, post};
+use axum::serve::ListenerExt;
+use axum::{Router, middleware};
+use tokio::sync::mpsc;
+use tracing::{info, warn};
+
+use self::failure::Failure;
+use self::listener::Listener;
+use self::writer::Writer;
+use crate::agent::{Agent, Gateway, Order};
+use crate::config;
+
+/// For every body but an import's.
+const MAX_BODY: usize = 16 << 10;
+
+/// What the handlers share.
+struct Api {
+    agent: Arc<Agent>,
+    orders: mpsc::Sender<Order>,
+    /// `None` without a store.
+    writer: Option<Writer>,
+    /// `None` if there is none to be had, which closes the API.
+    token: Option<String>,
+    import_bytes: u64,
+}
+
+type Shared = State<Arc<Api>>;
+
+/// Starts serving.
+pub async fn start(settings: &config::Admin, gateway: &Gateway) -> io::Result<()> {
+    let token = token::read_or_make(&settings.token_file);
+    let token = token.inspect_err(|error| {
+        warn!("the API is closed, for want of a token: {}: {error}", settings.token_file.display())
+    });
+    let store = gateway.config().store.clone().zip(gateway.follower.clone());
+    let api = Arc::new(Api {
+        agent: gateway.agent.clone(),
+        orders: gateway.orders.clone(),
+        writer: store.map(|(settings, follower)| Writer::spawn(settings, follower)).transpose()?,
+        token: token.ok(),
+        import_bytes: settings.import_bytes,
+    });
+    let listener = Listener::bind(settings).await?;
+    info!(address = %listener.address, "serving metrics");
+    let service = routes(api).into_make_service_with_connect_info::<std::net::SocketAddr>();
+    tokio::spawn(axum::serve(listener.tap_io(|_| ()), service).into_future());
+    Ok(())
+}
+
+fn routes(api: Arc<Api>) -> Router {
+    let metrics = async |State(api): Shared| {
+        ([(header::CONTENT_TYPE, prometheus::TEXT_FORMAT)], api.agent.current_metrics().render())
+    };
+    let ready = async |State(api): Shared| match api.agent.is_ready() {
+        true => (StatusCode::OK, "ready\n"),
+        false => (StatusCode::SERVICE_UNAVAILABLE, "draining\n"),
+    };
+    Router::new()
+        .route(
+            "/api/v1/openapi.json",
+            get(async || ([(header::CONTENT_TYPE, "application/json")], include_str!("openapi.json"))),
+        )
+        .route("/api/v1/locate", get(locations::locate))
+        .route("/api/v1/locations", get(locations::list))
+        .route(
+            "/api/v1/locations/{identity}",
+            get(locations::get).put(locations::put).delete(locations::delete),
+        )
+        .route("/api/v1/import", post(locations::import))
+        .route("/api/v1/move", post(locations::relocate))
+        .route("/api/v1/peers", get(operations::peers))
+        .route("/api/v1/peers/{host}/{action}", post(operations::act))
+        .route("/api/v1/pools", get(operations::pools))
+        .route("/api/v1/reload", post(operations::reload))
+        .route_layer(middleware::from_fn_with_state(api.clone(), token::require))
+        .route("/api/v1/status", get(operations::status))
+        .route("/metrics", get(metrics))
+        .route("/healthz", get(async || "ok\n"))
+        .route("/readyz", get(ready))
+        .fallback(async || Failure::new(StatusCode::NOT_FOUND, "there is no such path"))
+        .layer(DefaultBodyLimit::max(MAX_BODY))
+        .layer(middleware::map_response(failure::as_json))
+        .with_state(api)
+}

@@ -1,0 +1,92 @@
+//! Locations in SQLite or PostgreSQL. Routing never waits for any of this: a [`Follower`] keeps the table
+//! in memory up with the database. `docs/provisioning.md` describes the schema.
+//!
+//! All calls block, and none may be made from an async task.
+
+mod follower;
+mod import;
+mod postgres;
+mod read;
+mod replica;
+mod schema;
+mod snapshot;
+mod sql;
+mod sqlite;
+mod write;
+
+use std::io;
+
+pub use follower::{Follower, Nudge, read_into};
+pub use import::Imported;
+pub use read::{Cursor, Location};
+pub use replica::Replica;
+pub use write::Written;
+
+use self::sql::Sql;
+use crate::config;
+use crate::text::FileError;
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    /// What was asked for makes no sense.
+    #[error("{0}")]
+    Invalid(String),
+    #[error(transparent)]
+    File(#[from] FileError),
+    #[error("the store cannot be used: {0}")]
+    Unavailable(String),
+    #[error("the store has schema version {0}, and this dgw knows only up to {known}: upgrade dgw", known = schema::VERSION)]
+    Newer(i64),
+    #[error(transparent)]
+    Local(#[from] io::Error),
+}
+
+type Result<T> = std::result::Result<T, Error>;
+
+/// One connection.
+pub struct Store {
+    sql: Box<dyn Sql>,
+}
+
+impl Store {
+    /// Connects, and makes or upgrades the schema.
+    pub fn open(settings: &config::Store) -> Result<Self> {
+        let mut store = Self::connect(settings)?;
+        schema::migrate(&mut *store.sql, schema::STEPS)?;
+        Ok(store)
+    }
+
+    /// Like `open`, but it makes nothing: `None` if the store has never been used.
+    pub fn open_existing(settings: &config::Store) -> Result<Option<Self>> {
+        if matches!(settings, config::Store::Sqlite(path) if !path.exists()) {
+            return Ok(None);
+        }
+        let mut store = Self::connect(settings)?;
+        if schema::version(&mut *store.sql)? == 0 {
+            return Ok(None);
+        }
+        schema::migrate(&mut *store.sql, schema::STEPS).map(|()| Some(store))
+    }
+
+    fn connect(settings: &config::Store) -> Result<Self> {
+        let sql: Box<dyn Sql> = match settings {
+            config::Store::Sqlite(path) => Box::new(sqlite::connect(path)?),
+            config::Store::Postgres { url, folder, .. } => Box::new(postgres::connect(url, folder)?),
+        };
+        Ok(Self { sql })
+    }
+
+    /// The connection in `kept` if it still works, or else a new one.
+    pub fn reuse<'a>(kept: &'a mut Option<Self>, settings: &config::Store) -> Result<&'a mut Self> {
+        let working = kept.take().and_then(|mut store| store.sql.is_alive().then_some(store));
+        Ok(kept.insert(working.map_or_else(|| Self::open(settings), Ok)?))
+    }
+}
+
+/// What is wrong with the store's settings, or with an SQLite file. It contacts no server.
+pub fn check(settings: &config::Store) -> Result<()> {
+    match settings {
+        config::Store::Sqlite(_) => Store::open_existing(settings).map(drop),
+        config::Store::Postgres { url, folder, .. } => postgres::settings(url, folder).map(drop),
+    }
+}
