@@ -1,7 +1,7 @@
 //! Imports: their time and memory beside the databases' own loaders, and what they do to routing.
 
 use std::fmt::Write as _;
-use std::fs::{self, File};
+use std::fs::File;
 use std::io::{BufWriter, Write};
 use std::path::Path;
 use std::process::{Command, Stdio};
@@ -19,7 +19,7 @@ use crate::support::postgres::Postgres;
 use crate::support::rig::wait_for_xdp;
 use crate::support::{judge, locations, pool_of, pools};
 
-const POOLS: &str = "[[pool]]\nname = 'east'\nmembers = []\n[[pool]]\nname = 'west'\nmembers = []\n";
+const POOLS: &str = "[[pool]]\nname = 'east'\nbuiltin = true\n[[pool]]\nname = 'west'\nbuiltin = true\n";
 
 /// Seconds and peak bytes.
 fn timed(command: &mut Command) -> (f64, f64) {
@@ -110,6 +110,16 @@ pub fn tables(stand: &Stand) -> String {
         "| Store | 1M rows | 10M rows | Peak memory, 1M and 10M | Its own loader, 10M |\n|---|--:|--:|--:|--:|\n",
     );
     let mut figures = Vec::new();
+    for (name, in_xdp) in [("sockets", false), ("XDP", true)] {
+        let mut ratios = [(); 3].map(|()| disturbance(stand, &small, in_xdp));
+        ratios.sort_by(f64::total_cmp);
+        figures.push((
+            format!("p99 during an import over idle, {name}"),
+            Some(ratios[1]),
+            Bound::AtMost(2.0),
+            "x",
+        ));
+    }
     for (name, is_postgres) in [("SQLite", false), ("PostgreSQL", true)] {
         let [(one, one_peak), (ten, ten_peak), (native, _)] =
             [(&small, true), (&large, true), (&large, false)]
@@ -127,11 +137,6 @@ pub fn tables(stand: &Stand) -> String {
             Bound::AtMost(3.0),
             "x",
         ));
-    }
-    fs::remove_file(large).unwrap();
-    for (name, in_xdp) in [("sockets", false), ("XDP", true)] {
-        let ratio = Some(disturbance(stand, &small, in_xdp));
-        figures.push((format!("p99 during an import over idle, {name}"), ratio, Bound::AtMost(2.0), "x"));
     }
     format!("{}\n{times}", verdicts(figures))
 }

@@ -3,7 +3,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use dgw::lab::Cable;
-use dgw::lab::load::{Plan, Progress};
+use dgw::lab::load::{Pace, Plan, Progress};
 use dgw::wire::result;
 use nix::sys::signal::Signal;
 
@@ -36,8 +36,14 @@ fn a_move_at_one_gateway_reaches_xdp_at_the_other_which_outlives_it_and_the_data
     wait_until("the other gateway has the move", || routed(&mut client, ALICE) == "west");
     assert_eq!(second.metric("dgw_requests_total user"), 0, "XDP answered before, during and after it");
 
-    let plan =
-        Plan { peers: 4, mix: (300..=303).collect(), users: 0..100, judge: judge(), ..Plan::default() };
+    let plan = Plan {
+        peers: 4,
+        pace: Pace::Rate(5000.0),
+        mix: (300..=303).collect(),
+        users: 0..100,
+        judge: judge(),
+        ..Plan::default()
+    };
     let (mut generator, progress) = (rig.generator(&plan), Progress::default());
     let xdp_goes_on = || {
         let before = second.metric("dgw_requests_total xdp");

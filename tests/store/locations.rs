@@ -92,7 +92,7 @@ fn ranges_and_pools_move(bed: Bed) {
 fn the_table_grows_under_load_and_never_misses(bed: Bed) {
     let gateway = bed.start();
     assert_eq!(gateway.call("POST", "/api/v1/import", locations(100)).0, 200);
-    let plan = Plan { peers: 2, pace: Pace::Open(4), users: 0..100, judge: judge(), ..Plan::default() };
+    let plan = Plan { peers: 2, pace: Pace::Rate(5000.0), users: 0..100, judge: judge(), ..Plan::default() };
     let (mut generator, progress) =
         (Generator::connect(gateway.addresses[0], &plan).unwrap(), Progress::default());
     let report = std::thread::scope(|scope| {

@@ -5,29 +5,28 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use axum::extract::ConnectInfo;
+use axum::{Extension, Router};
+use hyper::server::conn::http1;
+use hyper_util::rt::{TokioIo, TokioTimer};
+use hyper_util::service::TowerToHyperService;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpListener;
-use tokio::task::JoinSet;
+use tokio::sync::Semaphore;
 use tokio::time::timeout;
 use tokio_rustls::TlsAcceptor;
 
 use crate::{config, trust};
 
-const HANDSHAKE: Duration = Duration::from_secs(5);
-const MAX_HANDSHAKES: usize = 64;
-
-pub trait Io: AsyncRead + AsyncWrite + Unpin + Send {}
-
-impl<T: AsyncRead + AsyncWrite + Unpin + Send> Io for T {}
-
-type Accepted = (Box<dyn Io>, SocketAddr);
+/// Further ones wait in the kernel's backlog.
+const MAX_CONNECTIONS: usize = 512;
+/// For a handshake, and for each request's head.
+const PATIENCE: Duration = Duration::from_secs(10);
 
 pub struct Listener {
     pub address: SocketAddr,
     tcp: TcpListener,
     tls: Option<TlsAcceptor>,
-    /// They run side by side, so a slow one holds up nobody.
-    handshakes: JoinSet<Option<Accepted>>,
 }
 
 impl Listener {
@@ -42,34 +41,28 @@ impl Listener {
         });
         let (tls, tcp) =
             (tls.transpose().map_err(io::Error::other)?, TcpListener::bind(settings.address).await?);
-        Ok(Self { address: tcp.local_addr()?, tcp, tls, handshakes: JoinSet::new() })
+        Ok(Self { address: tcp.local_addr()?, tcp, tls })
+    }
+
+    pub async fn serve(mut self, routes: Router) {
+        let places = Arc::new(Semaphore::new(MAX_CONNECTIONS));
+        while let Ok(place) = places.clone().acquire_owned().await {
+            let (stream, from) = axum::serve::Listener::accept(&mut self.tcp).await;
+            let (tls, routes) = (self.tls.clone(), routes.clone().layer(Extension(ConnectInfo(from))));
+            tokio::spawn(async move {
+                let _place = place;
+                let Some(tls) = tls else { return converse(stream, routes).await };
+                if let Ok(Ok(stream)) = timeout(PATIENCE, tls.accept(stream)).await {
+                    converse(stream, routes).await;
+                }
+            });
+        }
     }
 }
 
-impl axum::serve::Listener for Listener {
-    type Io = Box<dyn Io>;
-    type Addr = SocketAddr;
-
-    async fn accept(&mut self) -> Accepted {
-        loop {
-            tokio::select! {
-                (stream, from) = axum::serve::Listener::accept(&mut self.tcp), if self.handshakes.len() < MAX_HANDSHAKES => {
-                    let Some(tls) = self.tls.clone() else { return (Box::new(stream), from) };
-                    self.handshakes.spawn(async move {
-                        let stream = timeout(HANDSHAKE, tls.accept(stream)).await.ok()?.ok()?;
-                        Some((Box::new(stream) as _, from))
-                    });
-                }
-                Some(handshake) = self.handshakes.join_next() => {
-                    if let Ok(Some(accepted)) = handshake {
-                        return accepted;
-                    }
-                }
-            }
-        }
-    }
-
-    fn local_addr(&self) -> io::Result<SocketAddr> {
-        Ok(self.address)
-    }
+async fn converse(stream: impl AsyncRead + AsyncWrite + Unpin, routes: Router) {
+    let mut http = http1::Builder::new();
+    http.timer(TokioTimer::new()).header_read_timeout(PATIENCE).max_buf_size(64 << 10);
+    // What goes wrong here is the client's doing, and ends only its own connection.
+    let _ = http.serve_connection(TokioIo::new(stream), TowerToHyperService::new(routes)).await;
 }

@@ -13,7 +13,6 @@ use std::sync::Arc;
 use axum::extract::{DefaultBodyLimit, State};
 use axum::http::{StatusCode, header};
 use axum::routing::{get, post};
-use axum::serve::ListenerExt;
 use axum::{Router, middleware};
 use tokio::sync::mpsc;
 use tracing::{info, warn};
@@ -56,8 +55,7 @@ pub async fn start(settings: &config::Admin, gateway: &Gateway) -> io::Result<()
     });
     let listener = Listener::bind(settings).await?;
     info!(address = %listener.address, "serving metrics");
-    let service = routes(api).into_make_service_with_connect_info::<std::net::SocketAddr>();
-    tokio::spawn(axum::serve(listener.tap_io(|_| ()), service).into_future());
+    tokio::spawn(listener.serve(routes(api)));
     Ok(())
 }
 

@@ -25,7 +25,7 @@ static DIALECT: Dialect = Dialect {
         SELECT pg_advisory_xact_lock(6580087)",
     before_merging: "ANALYZE dgw_merged",
     has_schema: "SELECT count(to_regclass('dgw_schema'))",
-    only_new: "WHERE NOT EXISTS (SELECT 1 FROM dgw_locations l WHERE l.identity = m.identity) ORDER BY m.identity",
+    only_new: "WHERE NOT EXISTS (SELECT 1 FROM dgw_locations l WHERE l.identity = m.identity)",
 };
 
 /// A server that says nothing for this long is taken to be gone.
@@ -80,7 +80,9 @@ pub fn settings(url: &Secret, folder: &Path) -> Result<(Config, ClientConfig)> {
 pub fn connect(url: &Secret, folder: &Path) -> Result<Client> {
     let (config, tls) = settings(url, folder)?;
     let mut client = config.connect(MakeRustlsConnect::new(tls))?;
-    client.batch_execute("SET work_mem = '64MB'; SET client_min_messages = error; SET jit = off")?;
+    client.batch_execute(
+        "SET work_mem = '64MB'; SET client_min_messages = error; SET jit = off; SET enable_hashagg = off",
+    )?;
     Ok(client)
 }
 
