@@ -95,7 +95,7 @@ impl Transaction<'_> {
         self.sql.execute("INSERT INTO dgw_history VALUES ($1, $2, $3, $4, $5, 1)", &event)?;
         let kept = match self.logged {
             ..=LARGE => HISTORY,
-            ..=MAX_LOGGED => HISTORY_OF_LARGE,
+            logged if logged <= MAX_LOGGED => HISTORY_OF_LARGE,
             _ => 0,
         };
         let (dropped, forgotten) = (self.version - kept, self.version - HISTORY);
