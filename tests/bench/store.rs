@@ -70,7 +70,10 @@ fn disturbance(stand: &Stand, file: &Path, in_xdp: bool) -> f64 {
     let fast_path = if in_xdp { rig.fast_path() } else { String::new() };
     let gateway =
         stand.on_gateway_core(|| rig.start(&format!("[store]\n{servers}{fast_path}"), &locations(1000)));
-    stand.pin_receivers(&bench);
+    // A softirq would not wait for the import, so neither may the threads that stand in for one.
+    for receiver in stand.pin_receivers(&bench) {
+        timed(Command::new("chrt").args(["--fifo", "--pid", "1", &receiver.to_string()]));
+    }
     gateway.wait_for("dgw_peer_up", 2);
     let plan = Plan { peers: 32, pace: Pace::Rate(5000.0), judge: judge(), ..Plan::default() };
     let mut generator = rig.generator(&plan);
