@@ -14,7 +14,7 @@ use tempfile::TempDir;
 use super::certificates::Authority;
 use super::{has, host, wait_until};
 
-/// PostgreSQL will not run as root.
+/// PostgreSQL will not run as root. Its folder is in /tmp, which this user can always reach.
 const NOBODY: u32 = 65534;
 
 pub struct Postgres {
@@ -37,13 +37,13 @@ impl Postgres {
         let own = Ipv4Addr::new(127, fastrand::u8(1..), fastrand::u8(..), fastrand::u8(1..255));
         let address = TcpListener::bind((own, 0)).unwrap().local_addr().unwrap();
         let mut server =
-            Self { programs: programs?, folder: tempfile::tempdir().unwrap(), address, child: None };
+            Self { programs: programs?, folder: tempfile::tempdir_in("/tmp").unwrap(), address, child: None };
 
         let folder = server.folder.path().to_owned();
         Authority::new().issue(&folder, "db");
         fs::set_permissions(folder.join("db.key"), fs::Permissions::from_mode(0o600)).unwrap();
         if geteuid().is_root() {
-            [folder.join("db.key"), folder.clone()]
+            [folder.join("db.key"), folder.join("db.pem"), folder.clone()]
                 .iter()
                 .for_each(|path| chown(path, Some(NOBODY), None).unwrap());
         }
