@@ -155,6 +155,7 @@ pub mod avp {
 
 pub mod result {
     pub const SUCCESS: u32 = 2001;
+    pub const LIMITED_SUCCESS: u32 = 2002;
     pub const COMMAND_UNSUPPORTED: u32 = 3001;
     pub const UNABLE_TO_DELIVER: u32 = 3002;
     pub const REALM_NOT_SERVED: u32 = 3003;
@@ -165,6 +166,7 @@ pub mod result {
     pub const INVALID_HDR_BITS: u32 = 3008;
     pub const UNKNOWN_PEER: u32 = 3010;
     pub const ELECTION_LOST: u32 = 4003;
+    pub const AVP_UNSUPPORTED: u32 = 5001;
     pub const UNKNOWN_SESSION_ID: u32 = 5002;
     pub const AUTHORIZATION_REJECTED: u32 = 5003;
     pub const INVALID_AVP_VALUE: u32 = 5004;

@@ -7,7 +7,10 @@ pub mod inbox;
 pub mod text;
 pub mod time;
 
+pub mod table;
 pub mod wire;
+
+pub mod cx;
 
 pub mod config;
 pub mod metrics;
@@ -16,6 +19,8 @@ pub mod locate;
 pub mod peer;
 
 pub mod route;
+
+pub mod hss;
 
 // The outside world.
 pub mod sys;

@@ -2,12 +2,22 @@
 
 use gateway_ebpf::reason::{Deferral, Refusal, Release};
 use prometheus::core::Collector;
-use prometheus::{Gauge, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry, TextEncoder};
+use prometheus::{
+    Gauge, Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts,
+    Registry, TextEncoder,
+};
 
 /// One series for each path that a message can take.
 pub struct ByPath {
     pub xdp: IntCounter,
     pub user: IntCounter,
+}
+
+pub struct Hss {
+    /// Those that only read, and those that write.
+    pub transactions: [Histogram; 2],
+    pub failures: IntCounter,
+    pub notices: IntCounterVec,
 }
 
 pub struct Metrics {
@@ -32,6 +42,7 @@ pub struct Metrics {
     pub store_version: IntGauge,
     pub store_staleness: Gauge,
     pub store_orphans: IntGauge,
+    pub hss: Hss,
     pub attached: IntGauge,
     pub adopted: IntGauge,
     pub plan_is_current: IntGauge,
@@ -71,6 +82,26 @@ impl Maker {
     fn by_path(&self, name: &str, help: &str) -> ByPath {
         let family = self.family(name, help, "path", &[]);
         ByPath { xdp: family.with_label_values(&["xdp"]), user: family.with_label_values(&["user"]) }
+    }
+
+    fn hss(&self) -> Hss {
+        let help = "Transactions of the built-in HSS. Each serves all requests that were waiting.";
+        let buckets = vec![0.0001, 0.0005, 0.002, 0.01, 0.05, 0.25, 1.0, 4.0];
+        let transactions = HistogramOpts::new("dgw_hss_transaction_seconds", help).buckets(buckets);
+        let transactions = self.add(HistogramVec::new(transactions, &["kind"]));
+        let notices =
+            Opts::new("dgw_hss_notices_total", "RTRs and PPRs of the built-in HSS, by what came of them.");
+        let notices = self.add(IntCounterVec::new(notices, &["command", "outcome"]));
+        for command in ["RTR", "PPR"] {
+            ["done", "retried", "given_up"]
+                .iter()
+                .for_each(|outcome| _ = notices.with_label_values(&[command, outcome]));
+        }
+        Hss {
+            transactions: ["read", "write"].map(|kind| transactions.with_label_values(&[kind])),
+            failures: self.counter("dgw_hss_failures_total", "Transactions of the built-in HSS that failed."),
+            notices,
+        }
     }
 
     fn by_reason<R: Copy>(
@@ -146,6 +177,7 @@ impl Default for Metrics {
                 "dgw_store_orphans",
                 "Rows of the store that were passed over, because their pool is not configured here.",
             ),
+            hss: make.hss(),
             attached: make
                 .gauge("dgw_fast_path_interfaces", "Interfaces that the XDP program is attached to."),
             adopted: make.gauge("dgw_fast_path_connections", "Connections whose TCP endpoint is XDP."),

@@ -58,3 +58,10 @@ pub fn decode(bytes: &[u8]) -> Option<Cow<'_, str>> {
     let as_western = || is_western().then(|| encoding_rs::WINDOWS_1252.decode_without_bom_handling(bytes).0);
     str::from_utf8(bytes).ok().map(Cow::Borrowed).or_else(as_western)
 }
+
+/// A line of TOML without the spaces that text from a web page has, and that TOML does not know.
+pub fn without_hard_spaces(line: &str) -> String {
+    let line = line.trim_end_matches('\n');
+    let (key, value) = line.split_at(line.find(['"', '\'']).unwrap_or(line.len()));
+    key.replace('\u{a0}', " ") + value.trim_end_matches('\u{a0}') + "\n"
+}

@@ -1,5 +1,7 @@
-//! Certificates and keys from PEM files, and whom a TLS client believes.
+//! Certificates, keys and secrets from files, and whom a TLS client believes.
 
+use std::fs::{self, File};
+use std::io::{self, Write};
 use std::path::Path;
 use std::sync::Arc;
 
@@ -11,6 +13,8 @@ use rustls::{
     CertificateError, ClientConfig, ConfigBuilder, DigitallySignedStruct, Error, RootCertStore, ServerConfig,
     SignatureScheme, WantsVerifier,
 };
+
+use zeroize::Zeroizing;
 
 use crate::text::FileError;
 
@@ -32,6 +36,29 @@ pub fn client() -> ConfigBuilder<ClientConfig, WantsVerifier> {
     ClientConfig::builder_with_provider(provider())
         .with_safe_default_protocol_versions()
         .expect("ring has them")
+}
+
+/// The one word that a file holds.
+pub fn secret(path: &Path, least_len: usize) -> io::Result<Zeroizing<String>> {
+    let text = Zeroizing::new(fs::read_to_string(path)?);
+    let word = text.trim_start_matches('\u{feff}').trim();
+    let is_usable = word.len() >= least_len && word.bytes().all(|byte| byte.is_ascii_graphic());
+    let unusable = || io::Error::other(format!("it must be one word of {least_len} characters or more"));
+    is_usable.then(|| word.to_owned().into()).ok_or_else(unusable)
+}
+
+/// Puts a random one in a new file that only its owner can read, unless the file is there.
+pub fn make_secret(path: &Path) -> io::Result<()> {
+    if path.exists() {
+        return Ok(());
+    }
+    let folder = path.parent().filter(|folder| *folder != Path::new("")).unwrap_or(Path::new("."));
+    let (mut secret, mut file) = (Zeroizing::new([0; 32]), tempfile::NamedTempFile::new_in(folder)?);
+    getrandom::fill(&mut *secret)?;
+    writeln!(file, "{}", data_encoding::HEXLOWER.encode(&*secret))?;
+    file.as_file().sync_all()?;
+    file.persist_noclobber(path)?;
+    File::open(folder)?.sync_all()
 }
 
 /// Never empty.

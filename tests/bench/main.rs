@@ -7,6 +7,7 @@ mod rivals;
 mod support;
 
 mod floor;
+mod hss;
 mod plot;
 mod report;
 mod stand;
@@ -37,6 +38,9 @@ struct Options {
     /// Measure imports into the stores, and not routing
     #[arg(long, conflicts_with = "only")]
     store: bool,
+    /// Measure registrations with the built-in HSS, and not routing
+    #[arg(long, conflicts_with_all = ["only", "store"])]
+    hss: bool,
     /// Put the results in docs/
     #[arg(long, conflicts_with = "only")]
     publish: bool,
@@ -97,14 +101,18 @@ fn main() {
     trials.retain(|trial| {
         options.only.is_empty() || options.only.iter().any(|part| trial.to_string().contains(part))
     });
-    let stand = Stand::new();
-    if options.store {
-        let tables = store::tables(&stand);
+    let show = |flags, tables: String| {
         println!("\n{tables}");
         if options.publish {
-            report::publish("--store --publish", &tables);
+            report::publish(flags, &tables);
         }
-        return;
+    };
+    if options.hss {
+        return show("--hss --publish", hss::tables());
+    }
+    let stand = Stand::new();
+    if options.store {
+        return show("--store --publish", store::tables(&stand));
     }
     let mut samples = vec![Vec::new(); trials.len()];
     // Each round has every trial once, so that a slow minute of the machine's falls on all alike.
@@ -120,10 +128,8 @@ fn main() {
         .zip(samples)
         .map(|(trial, samples)| (trial.to_string(), Sample::median(&samples)))
         .collect();
-    let tables = report::tables(&results, &trials, &stand);
-    println!("\n{tables}");
+    show("--publish", report::tables(&results, &trials, &stand));
     if options.publish {
-        report::publish("--publish", &tables);
         std::fs::write(report::in_docs("performance.svg"), plot::svg(&results)).unwrap();
     }
 }

@@ -75,6 +75,13 @@ fn every_message_parses() {
 }
 
 #[test]
+fn every_cx_message_keeps_to_its_grammar() {
+    for capture in captures(|header| header.application == dgw::wire::application::CX).unwrap_or_default() {
+        assert_eq!(dgw::cx::check(&capture.message()), Ok(()), "{}", capture.place);
+    }
+}
+
+#[test]
 fn every_cer_opens_a_link_and_every_dwr_and_dpr_is_answered() {
     let Some(requests) = captures(|header| header.is_request() && command::is_link_local(header.command))
     else {

@@ -13,14 +13,24 @@ use crate::support::has;
 const FOLDER: &str = "/usr/share/wireshark/diameter";
 
 /// Wireshark gives these later additions to Cx the M bit. The gateway leaves it off, so that a peer of an
-/// earlier release may ignore them. Wildcarded-PSI is an earlier name.
-const KNOWN_DIFFERENCES: [&str; 6] = [
+/// earlier release may ignore them. Wildcarded-PSI is an earlier name. Framed-IP-Address has no address family
+/// (RFC 7155), and Ericsson's own description makes Activity-Information a group.
+const KNOWN_DIFFERENCES: [&str; 15] = [
+    "Framed-IP-Address has the type Some(Address)",
+    "3GPP-SGSN-MCC-MNC has the other M bit",
     "Supported-Features has the other M bit",
     "Feature-List-ID has the other M bit",
     "Feature-List has the other M bit",
     "Associated-Identities has the other M bit",
     "Wildcarded-Public-Identity is called Wildcarded-PSI",
     "Wildcarded-Public-Identity has the other M bit",
+    "SAR-Flags has the other M bit",
+    "SSO-Status has the other M bit",
+    "Activity-Information has the type Some(Octets)",
+    "Activity-Information has the other M bit",
+    "Feature-Tag has the other M bit",
+    "GPRS-Roaming-Status has the other M bit",
+    "Secondary-Digest-HA1 has the other M bit",
 ];
 
 struct Entry {
@@ -46,7 +56,7 @@ fn kind_of(body: &str) -> Option<Kind> {
     }
 }
 
-/// The AVPs of the IETF and of 3GPP.
+/// The AVPs of the IETF, 3GPP, ETSI and Ericsson.
 fn wiresharks() -> HashMap<id::Id, Entry> {
     let mut paths: Vec<_> = fs::read_dir(FOLDER).unwrap().map(|file| file.unwrap().path()).collect();
     paths.sort();
@@ -57,6 +67,8 @@ fn wiresharks() -> HashMap<id::Id, Entry> {
         let vendor = match attribute(tag, "vendor-id") {
             None | Some("None") => 0,
             Some("TGPP") => VENDOR_3GPP,
+            Some("ETSI") => id::VENDOR_ETSI,
+            Some("Ericsson") => id::VENDOR_ERICSSON,
             Some(_) => return None,
         };
         let is_mandatory = match attribute(tag, "mandatory") {
@@ -65,6 +77,7 @@ fn wiresharks() -> HashMap<id::Id, Entry> {
             _ => None,
         };
         let entry = Entry { name: attribute(tag, "name")?.into(), kind: kind_of(body), is_mandatory };
+        (!entry.name.contains("OBSOLETE")).then_some(())?;
         Some((id::id(vendor, attribute(tag, "code")?.parse().ok()?), entry))
     });
     entries.collect()
@@ -79,7 +92,10 @@ fn every_avp_has_the_name_type_and_m_bit_that_wireshark_gives_its_code() {
     for (name, ours) in AVPS {
         let theirs = known.get(&ours.id).unwrap_or_else(|| panic!("Wireshark lacks the code of {name}"));
         // Wireshark tells AVPs of one name apart by a prefix.
-        if theirs.name.trim_start_matches("3GPP-").trim_start_matches("Cx-") != *name {
+        if !["", "3GPP-", "Cx-"]
+            .iter()
+            .any(|start| theirs.name.eq_ignore_ascii_case(&format!("{start}{name}")))
+        {
             differences.push(format!("{name} is called {}", theirs.name));
         }
         if theirs.kind != Some(ours.kind) {

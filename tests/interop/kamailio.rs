@@ -1,6 +1,5 @@
-//! Kamailio's I-CSCF as the gateway's client.
+//! Kamailio's I-CSCF and S-CSCF as the gateway's clients.
 
-use std::net::UdpSocket;
 use std::process::Command;
 use std::sync::Arc;
 
@@ -9,16 +8,16 @@ use dgw::wire::{Message, command, id};
 
 use crate::network::{HOMES, proxy_to, rig_for};
 use crate::rivals::process::{Process, folder_with};
-use crate::support::gateway::Gateway;
+use crate::sip::{ICSCF, Phone, SCSCF, Secret, Sip};
+use crate::support::gateway::{Files, Gateway};
 use crate::support::rig::{PORT, Rig, wait_for_xdp};
-use crate::support::{NOBODY, PATIENCE, host, locations, wait_until};
+use crate::support::{ALICE, BOB, NOBODY, host, locations, pools, sim, wait_until};
 
 const PROGRAM: &str = "kamailio";
-/// As in `kamailio.cfg`.
-const ICSCF: &str = "127.0.0.1:5060";
 
-fn start_icscf(rig: &Rig) -> Process {
-    let (own, dra) = (host("icscf"), host("dra"));
+/// `role` is `icscf` or `scscf`.
+fn start(role: &str, rig: &Rig) -> Process {
+    let (own, dra) = (host(role), host("dra"));
     let cdp = format!(
         r#"<DiameterPeer FQDN="{own}" Realm="{REALM}" Vendor_Id="10415" Product_Name="Kamailio" Tc="1"
             Workers="1" QueueLength="8" TransactionTimeout="5" SessionsHashSize="8">
@@ -28,65 +27,28 @@ fn start_icscf(rig: &Rig) -> Process {
         </DiameterPeer>"#
     );
     let folder = folder_with(&[
-        ("kamailio.cfg", include_str!("kamailio.cfg")),
+        ("kamailio.cfg", if role == "icscf" { include_str!("icscf.cfg") } else { include_str!("scscf.cfg") }),
         ("cdp.xml", &cdp),
         ("hosts", &format!("{} {dra}\n", rig.address().ip())),
-        // It insists on these tables, though an answer with a Server-Name needs nothing from them.
         ("nds_trusted_domains", "trusted_domain(string)\n"),
-        ("s_cscf", "id(int) s_cscf_uri(string)\n"),
+        (
+            "s_cscf",
+            &format!("id(int) s_cscf_uri(string)\n1:{}\n", format!("sip:{SCSCF}").replace(':', "\\:")),
+        ),
         ("s_cscf_capabilities", "id_s_cscf(int) capability(int)\n"),
     ]);
     // It dials its peer by name, so it gets a hosts file of its own. Its many processes end with their
-    // PID namespace.
+    // PID namespace, and name their pipes in /tmp by their ids there, so it gets its own /tmp too.
     let mut command = Command::new("unshare");
     command.args(["--mount", "--pid", "--kill-child", "sh", "-c"]);
-    command.args([r#"mount --bind hosts /etc/hosts && exec "$@""#, "sh", PROGRAM]);
+    command.args([
+        r#"mount --bind hosts /etc/hosts && mount --bind . /tmp && cd /tmp && exec "$@""#,
+        "sh",
+        PROGRAM,
+    ]);
     command.args(["-DD", "-E", "-f", "kamailio.cfg", "-w", ".", "-Y", ".", "-A"]);
-    command.arg(format!(r#"DATABASE="text://{}""#, folder.path().display()));
+    command.arg(r#"DATABASE="text:///tmp""#);
     Process::start("Kamailio", &mut command, folder)
-}
-
-/// A SIP endpoint: a phone, or an S-CSCF.
-struct Sip(UdpSocket);
-
-impl Sip {
-    fn new() -> Self {
-        let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
-        socket.set_read_timeout(Some(PATIENCE)).unwrap();
-        Self(socket)
-    }
-
-    fn uri(&self) -> String {
-        format!("sip:{}", self.0.local_addr().unwrap())
-    }
-
-    /// Sends a request about `user` from a new phone.
-    fn call(method: &str, user: &str) -> Self {
-        let (phone, call) = (Self::new(), fastrand::u64(..));
-        let (own, contact) = (phone.0.local_addr().unwrap(), phone.uri());
-        let target = if method == "REGISTER" { &format!("sip:{REALM}") } else { user };
-        let request = format!(
-            "{method} {target} SIP/2.0\r\n\
-             Via: SIP/2.0/UDP {own};branch=z9hG4bK{call}\r\n\
-             From: <{user}>;tag=1\r\n\
-             To: <{user}>\r\n\
-             Call-ID: {call}\r\n\
-             CSeq: 1 {method}\r\n\
-             Contact: <{contact}>;expires=600\r\n\
-             P-Visited-Network-ID: {REALM}\r\n\
-             Content-Length: 0\r\n\r\n"
-        );
-        phone.0.send_to(request.as_bytes(), ICSCF).unwrap();
-        phone
-    }
-
-    /// The next message, but for provisional responses.
-    fn receive(&self) -> String {
-        let mut buffer = [0; 4096];
-        let len = self.0.recv(&mut buffer).expect("a SIP message comes");
-        let message = String::from_utf8_lossy(&buffer[..len]);
-        if message.starts_with("SIP/2.0 1") { self.receive() } else { message.into() }
-    }
 }
 
 /// An HSS that names one S-CSCF in its UAAs, and another in its LIAs.
@@ -104,9 +66,9 @@ fn assert_calls_are_routed(rig: &Rig, config: &str, path: &str, wait_for_links: 
     let scscfs = HOMES.map(|_| [Sip::new(), Sip::new()]);
     let servers = [0, 1].map(|index| hss_naming(rig, HOMES[index].1, &scscfs[index]));
     let gateway = rig.start(&(proxy_to(&servers) + config), &locations(0));
-    let _icscf = start_icscf(rig);
+    let _icscf = start("icscf", rig);
     wait_for_links(&gateway, 3);
-    wait_until("Kamailio has the link", || Sip::call("OPTIONS", NOBODY).receive().starts_with("SIP/2.0 200"));
+    wait_until("Kamailio has the link", || Sip::probe(ICSCF, NOBODY) == 200);
 
     for ((user, _), scscfs) in HOMES.iter().zip(&scscfs) {
         for (method, scscf) in ["REGISTER", "INVITE"].iter().zip(scscfs) {
@@ -137,4 +99,79 @@ fn an_icscf_finds_each_users_scscf_through_sockets() {
 fn an_icscf_finds_each_users_scscf_through_xdp() {
     let Some(rig) = rig_for(PROGRAM) else { return };
     assert_calls_are_routed(&rig, &rig.fast_path(), "xdp", wait_for_xdp);
+}
+
+/// Alice has a SIM, and Bob a password and a voicemail whose profile has a vendor's extension.
+fn subscribe(hss: &Gateway) {
+    let profile = "<ServiceProfile><InitialFilterCriteria><Priority>1</Priority><ProfilePartIndicator>1</ProfilePartIndicator>
+        <ApplicationServer><ServerName>sip:127.0.0.1:7060</ServerName></ApplicationServer></InitialFilterCriteria>
+        <v:Calls xmlns:v='urn:vendor'>2</v:Calls></ServiceProfile>";
+    let rows = format!(
+        "impi,impu,k,opc,password,profile\nalice@{REALM},{ALICE} sip:+1555@{REALM} tel:+1555,{}\nbob@{REALM},{BOB},,,s3cret,voicemail",
+        sim::KEYS
+    );
+    for (query, file) in [("?name=voicemail", profile), ("", &rows)] {
+        assert_eq!(hss.call("POST", &format!("/api/v1/hss/import{query}"), file).0, 200);
+    }
+}
+
+/// `front` is the gateway that Kamailio is linked to, and may be `hss` itself.
+fn assert_users_are_served(rig: &Rig, front: &Gateway, hss: &Gateway, wait_for_links: impl FnOnce()) {
+    subscribe(hss);
+    let _servers = ["icscf", "scscf"].map(|role| start(role, rig));
+    wait_for_links();
+    wait_until("Kamailio has its links", || {
+        [ICSCF, SCSCF].map(|server| Sip::probe(server, NOBODY)) == [200, 404]
+    });
+    let shown = |user| hss.call("GET", &format!("/api/v1/hss/subscriptions/{user}"), "").1;
+    let state = |user| shown(user)["sets"][0]["state"].take();
+    let wait_until_gone =
+        |user| wait_until("the S-CSCF has forgotten the user", || Sip::probe(SCSCF, user) == 404);
+
+    assert_eq!(Phone::new(BOB, Secret::Password("wrong")).register(600), 403);
+    let (mut alice, mut bob) =
+        (Phone::new(ALICE, Secret::Sim { sqn: 0 }), Phone::new(BOB, Secret::Password("s3cret")));
+    assert_eq!((alice.register(600), bob.register(600), alice.resynchronisations), (200, 200, 0));
+    assert_eq!([state(ALICE), state(BOB)], ["registered"; 2]);
+
+    alice.secret = Secret::Sim { sqn: 1 << 30 };
+    assert_eq!((alice.register(600), alice.resynchronisations), (200, 1));
+    assert!(shown(ALICE)["privates"][0]["sqn"].as_u64().unwrap() > 1 << 30);
+
+    for (user, phone) in [(ALICE, &alice), ("tel:+1555", &alice), (BOB, &bob)] {
+        phone.assert_takes_call(user);
+    }
+    assert_eq!((alice.register(0), state(ALICE)), (200, "not registered".into()));
+    assert!(Sip::call("INVITE", ALICE).receive().starts_with("SIP/2.0 480"));
+
+    assert!(hss.files.output(&["hss", "deregister", BOB]).status.success());
+    hss.wait_for("dgw_hss_notices_total done", 1);
+    wait_until_gone(BOB);
+    // He has a service for when he is away, so a call has the S-CSCF fetch his profile.
+    assert!(Sip::call("INVITE", BOB).receive().starts_with("SIP/2.0 480"));
+    assert_eq!(state(BOB), "unregistered");
+    assert_eq!(front.metric("dgw_errors_total") + front.metric("dgw_late_answers_total"), 0);
+}
+
+const BUILTIN: &str = "[[pool]]\nname = 'local'\nbuiltin = true\n";
+
+#[test]
+fn users_register_and_call_with_the_builtin_hss() {
+    let Some(rig) = rig_for(PROGRAM) else { return };
+    let hss = rig.start(BUILTIN, "");
+    assert_users_are_served(&rig, &hss, &hss, || hss.wait_for("dgw_links", 2));
+}
+
+#[test]
+fn users_register_and_call_with_the_builtin_hss_behind_xdp() {
+    let Some(rig) = rig_for(PROGRAM) else { return };
+    let files = Files::new(&(rig.access() + BUILTIN), "");
+    let config = std::fs::read_to_string(files.path("dgw.toml")).unwrap();
+    files.write("dgw.toml", config.replace(&host("dra"), &host("hss")));
+    let hss = Gateway::launch(files.into(), Some(&rig.servers.namespace), |_| ());
+    let servers = pools(&[("home", "hss", (rig.servers.address(false), PORT).into())]);
+    let front = rig.start(&format!("{servers}{}[locator]\ndefault_pool = 'home'\n", rig.fast_path()), "");
+    assert_users_are_served(&rig, &front, &hss, || wait_for_xdp(&front, 3));
+    let [in_xdp, all] = ["dgw_requests_total xdp", "dgw_requests_total"].map(|name| front.metric(name));
+    assert!(in_xdp > 20 && in_xdp == all, "{}", front.metrics_like("dgw_"));
 }

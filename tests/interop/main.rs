@@ -6,11 +6,13 @@ mod rivals;
 mod support;
 
 mod network;
+mod sip;
 mod tap;
 
 mod captures;
 mod dictionary;
 mod free_diameter;
+mod hss;
 mod kamailio;
 mod otp;
 mod relays;

@@ -166,3 +166,21 @@ fn a_stalled_hss_and_a_client_that_does_not_read_affect_nobody_else() {
     assert_eq!(server_of(&mut client, BOB), host("west"));
     assert_eq!(result_of(&client.ask(command::LOCATION_INFO, ALICE).unwrap()), result::TOO_BUSY);
 }
+
+#[test]
+fn a_route_with_check_refuses_what_breaks_the_grammar_wherever_it_is_bound() {
+    let (gateway, [east, _west]) = east_and_west("[[route]]\ncommand = 'UAR'\ncheck = true\n[[route]]");
+    let mut client = gateway.client("icscf");
+    let mut ask = |command, more: &dyn Fn(&mut dgw::wire::Builder)| {
+        let request = client.request(command, ALICE, more);
+        result_of(&client.exchange(&request).unwrap())
+    };
+    let twice = |request: &mut dgw::wire::Builder| _ = request.put(id::PUBLIC_IDENTITY, ALICE);
+    assert_eq!(ask(command::USER_AUTHORIZATION, &twice), 5009);
+    assert_eq!(
+        ask(command::USER_AUTHORIZATION, &|uar| twice(uar.put(id::DESTINATION_HOST, host("east")))),
+        5009
+    );
+    assert_eq!([ask(command::USER_AUTHORIZATION, &|_| ()), ask(command::LOCATION_INFO, &twice)], [2001; 2]);
+    assert_eq!(east.requests(), 2);
+}

@@ -33,12 +33,7 @@ fn an_acknowledged_write_survives_kill_9(mut bed: Bed) {
 }
 
 fn the_first_schema_opens_and_a_newer_is_refused(bed: Bed) {
-    let [text, clustered] =
-        if bed.postgres.is_some() { ["TEXT COLLATE \"C\"", ""] } else { ["TEXT", "WITHOUT ROWID"] };
-    bed.sql(&format!(
-        "\n{}",
-        include_str!("version-1.sql").replace("{text}", text).replace("{clustered}", clustered)
-    ));
+    bed.restore(include_str!("version-1.sql"));
     assert_eq!(
         bed.export(),
         format!("identity,pool\nimsi:001010000000001,east\n{ALICE},east\ntel:+1555*,west\n")

@@ -6,7 +6,9 @@ mod support;
 mod api;
 mod durability;
 mod fleet;
+mod hss;
 mod locations;
+mod notices;
 mod transfer;
 
 use std::process::{Command, Output};
@@ -54,6 +56,34 @@ impl Bed {
         let mut sqlite = Command::new("sqlite3");
         sqlite.arg(self.files.path("dgw.db")).args([".timeout 60000", statements]);
         printed(self.postgres.as_ref().map_or(sqlite, |server| server.psql(statements)).output().unwrap())
+    }
+
+    /// Runs a stored schema's statements, in this database's words.
+    fn restore(&self, statements: &str) {
+        let words = match self.postgres {
+            Some(_) => ["TEXT COLLATE \"C\"", "", "BIGINT"],
+            None => ["TEXT", "WITHOUT ROWID", "INTEGER"],
+        };
+        let marks = ["{text}", "{clustered}", "{serial}"].into_iter().zip(words);
+        self.sql(&marks.fold(format!(" {statements}"), |text, (mark, word)| text.replace(mark, word)));
+    }
+
+    /// Adds the built-in pool `local`. `config` comes before it.
+    fn with_hss(self, config: &str) -> Self {
+        self.files
+            .set_config(&format!("{config}\n{}[[pool]]\nname = 'local'\nbuiltin = true\n", self.config()));
+        self
+    }
+
+    /// `dgw hss import` of a file with this content.
+    fn subscribe(&self, content: impl AsRef<[u8]>, flags: &[&str]) -> Output {
+        self.files.write("subscribers", content);
+        self.files
+            .command(&["hss", "import"])
+            .arg(self.files.path("subscribers"))
+            .args(flags)
+            .output()
+            .unwrap()
     }
 
     /// `dgw import` of a file with this content.

@@ -6,6 +6,7 @@ pub mod certificates;
 pub mod gateway;
 pub mod postgres;
 pub mod rig;
+pub mod sim;
 
 use std::fmt::Display;
 use std::net::{SocketAddr, TcpListener};

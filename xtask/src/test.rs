@@ -8,7 +8,14 @@ use crate::shell::{as_root, cargo, output, root, run};
 use crate::{apt, vm};
 
 const RIVALS: [&str; 4] = ["freediameterd", "freediameter-extensions", "erlang-diameter", "erlang-dev"];
-const OTHER_PEERS: [&str; 3] = ["kamailio", "kamailio-ims-modules", "tshark"];
+const OTHER_PEERS: [&str; 6] = [
+    "kamailio",
+    "kamailio-ims-modules",
+    "kamailio-presence-modules",
+    "tshark",
+    "libxml2-utils",
+    "libosmocore-utils",
+];
 const DATABASES: [&str; 3] = ["postgresql", "sqlite3", "curl"];
 const FREE_DIAMETER: [&str; 3] =
     ["/usr/bin/freeDiameterd", "/usr/lib/freeDiameter/acl_wl.fdx", "/usr/lib/freeDiameter/rt_default.fdx"];

@@ -23,6 +23,10 @@ impl Failure {
         Self::new(StatusCode::UNPROCESSABLE_ENTITY, cause)
     }
 
+    pub fn not_found(cause: impl ToString) -> Self {
+        Self::new(StatusCode::NOT_FOUND, cause)
+    }
+
     pub fn unavailable(cause: impl ToString) -> Self {
         Self::new(StatusCode::SERVICE_UNAVAILABLE, cause)
     }

@@ -1,48 +1,19 @@
 //! The API's calls for locations.
 
-use std::net::SocketAddr;
-use std::time::Duration;
-
 use axum::Json;
 use axum::body::Body;
-use axum::extract::{ConnectInfo, Path, Query, State};
-use axum::http::StatusCode;
-use futures_util::StreamExt;
+use axum::extract::{Path, Query, State};
 use serde::Deserialize;
 use serde_json::{Value, json};
-use tokio::io::AsyncWriteExt;
-use tokio::time::timeout;
 
-use super::writer::Writer;
-use super::{Api, Failure, Shared};
+use super::upload::receive;
+use super::{Caller, Failure, Reply, Shared};
 use crate::config::Charset;
 use crate::locate::file::Reading;
 use crate::locate::{Row, shape_for};
 use crate::store::{Imported, Location, Written};
 
 const MAX_PAGE: u32 = 10_000;
-/// How long an upload may pause.
-const UPLOAD_PAUSE: Duration = Duration::from_secs(30);
-
-type Reply<T> = Result<Json<T>, Failure>;
-type Caller = ConnectInfo<SocketAddr>;
-
-impl Api {
-    fn writer(&self) -> Result<&Writer, Failure> {
-        self.writer
-            .as_ref()
-            .ok_or_else(|| Failure::new(StatusCode::CONFLICT, "the configuration has no [store]"))
-    }
-
-    /// Who asks, for the store's history.
-    fn source(&self, ConnectInfo(caller): Caller) -> String {
-        format!("the API of {}, from {}", self.agent.config().node.host, caller.ip().to_canonical())
-    }
-}
-
-fn not_found(cause: &str) -> Failure {
-    Failure::new(StatusCode::NOT_FOUND, cause)
-}
 
 /// No database takes a NUL in a text, and nothing that we store has any control character.
 fn plain(text: String) -> Result<String, Failure> {
@@ -61,7 +32,9 @@ pub async fn locate(State(api): Shared, Query(Wanted { identity }): Query<Wanted
     let look_up =
         move || api.agent.replica.read(|locations| locations.describe(&identity, &api.agent.config()));
     let located = tokio::task::spawn_blocking(look_up).await.map_err(Failure::unavailable)?;
-    located.map(|located| Json(json!(located))).ok_or_else(|| not_found("no row matches the identity"))
+    located
+        .map(|located| Json(json!(located)))
+        .ok_or_else(|| Failure::not_found("no row matches the identity"))
 }
 
 #[derive(Deserialize)]
@@ -94,7 +67,7 @@ pub async fn get(State(api): Shared, Path(identity): Path<String>) -> Reply<Loca
         .read(move |store| store.get(&identity))
         .await?
         .map(Json)
-        .ok_or_else(|| not_found("the store has no such row"))
+        .ok_or_else(|| Failure::not_found("the store has no such row"))
 }
 
 #[derive(Deserialize)]
@@ -116,7 +89,7 @@ pub async fn put(
 pub async fn delete(State(api): Shared, caller: Caller, Path(identity): Path<String>) -> Reply<Written> {
     let (config, source) = (api.agent.config(), api.source(caller));
     let written = api.writer()?.write(move |store| store.delete(&config, &identity, &source)).await?;
-    if written.rows == 0 { Err(not_found("the store has no such row")) } else { Ok(Json(written)) }
+    if written.rows == 0 { Err(Failure::not_found("the store has no such row")) } else { Ok(Json(written)) }
 }
 
 #[derive(Deserialize)]
@@ -157,7 +130,6 @@ pub struct Importing {
     encoding: Option<Charset>,
 }
 
-/// The body is the file. It goes to disk first, so a slow upload holds nothing in the database.
 pub async fn import(
     State(api): Shared,
     caller: Caller,
@@ -165,24 +137,7 @@ pub async fn import(
     body: Body,
 ) -> Reply<Imported> {
     let (config, source, writer) = (api.agent.config(), api.source(caller), api.writer()?);
-    let turn = writer.turn()?;
-    let unwritable = |error| Failure::unavailable(format!("cannot keep the upload: {error}"));
-    let (file, path) = tempfile::NamedTempFile::new().map_err(unwritable)?.into_parts();
-    let (mut file, mut chunks, mut len) = (tokio::fs::File::from_std(file), body.into_data_stream(), 0);
-    while let Some(chunk) =
-        timeout(UPLOAD_PAUSE, chunks.next()).await.map_err(|_| Failure::invalid("the upload has stalled"))?
-    {
-        let chunk = chunk.map_err(Failure::invalid)?;
-        len += chunk.len() as u64;
-        if len > api.import_bytes {
-            return Err(Failure::new(
-                StatusCode::PAYLOAD_TOO_LARGE,
-                format!("the file is longer than import_bytes, {}", api.import_bytes),
-            ));
-        }
-        file.write_all(&chunk).await.map_err(unwritable)?;
-    }
-    file.flush().await.map_err(unwritable)?;
+    let (turn, path) = (writer.turn()?, receive(body, api.import_bytes).await?);
     let encoding = options.encoding.map(|charset| charset.0);
     let import = move |store: &mut crate::store::Store| {
         store.import(&config, &path, Reading { encoding, progress: None }, options.dry_run, &source)

@@ -4,16 +4,19 @@ mod failure;
 mod listener;
 mod locations;
 mod operations;
+mod subscriptions;
 pub mod token;
+mod upload;
 mod writer;
 
 use std::io;
+use std::net::SocketAddr;
 use std::sync::Arc;
 
-use axum::extract::{DefaultBodyLimit, State};
+use axum::extract::{ConnectInfo, DefaultBodyLimit, State};
 use axum::http::{StatusCode, header};
 use axum::routing::{get, post};
-use axum::{Router, middleware};
+use axum::{Json, Router, middleware};
 use tokio::sync::mpsc;
 use tracing::{info, warn};
 
@@ -21,7 +24,7 @@ use self::failure::Failure;
 use self::listener::Listener;
 use self::writer::Writer;
 use crate::agent::{Agent, Gateway, Order};
-use crate::config;
+use crate::{config, trust};
 
 /// For every body but an import's.
 const MAX_BODY: usize = 16 << 10;
@@ -38,10 +41,25 @@ struct Api {
 }
 
 type Shared = State<Arc<Api>>;
+type Reply<T> = Result<Json<T>, Failure>;
+type Caller = ConnectInfo<SocketAddr>;
+
+impl Api {
+    fn writer(&self) -> Result<&Writer, Failure> {
+        self.writer
+            .as_ref()
+            .ok_or_else(|| Failure::new(StatusCode::CONFLICT, "the configuration has no [store]"))
+    }
+
+    /// Who asks, for the store's history.
+    fn source(&self, ConnectInfo(caller): Caller) -> String {
+        format!("the API of {}, from {}", self.agent.config().node.host, caller.ip().to_canonical())
+    }
+}
 
 /// Starts serving.
 pub async fn start(settings: &config::Admin, gateway: &Gateway) -> io::Result<()> {
-    let token = token::read_or_make(&settings.token_file);
+    let token = trust::make_secret(&settings.token_file).and_then(|()| token::read(&settings.token_file));
     let token = token.inspect_err(|error| {
         warn!("the API is closed, for want of a token: {}: {error}", settings.token_file.display())
     });
@@ -80,6 +98,9 @@ fn routes(api: Arc<Api>) -> Router {
         )
         .route("/api/v1/import", post(locations::import))
         .route("/api/v1/move", post(locations::relocate))
+        .route("/api/v1/hss/import", post(subscriptions::import))
+        .route("/api/v1/hss/subscriptions/{identity}", get(subscriptions::show).delete(subscriptions::delete))
+        .route("/api/v1/hss/subscriptions/{identity}/deregister", post(subscriptions::deregister))
         .route("/api/v1/peers", get(operations::peers))
         .route("/api/v1/peers/{host}/{action}", post(operations::act))
         .route("/api/v1/pools", get(operations::pools))
@@ -89,7 +110,7 @@ fn routes(api: Arc<Api>) -> Router {
         .route("/metrics", get(metrics))
         .route("/healthz", get(async || "ok\n"))
         .route("/readyz", get(ready))
-        .fallback(async || Failure::new(StatusCode::NOT_FOUND, "there is no such path"))
+        .fallback(async || Failure::not_found("there is no such path"))
         .layer(DefaultBodyLimit::max(MAX_BODY))
         .layer(middleware::map_response(failure::as_json))
         .with_state(api)

@@ -39,6 +39,8 @@ pub struct PeerStatus {
 #[derive(Serialize, Deserialize)]
 pub struct PoolStatus {
     pub name: String,
+    #[serde(default)]
+    pub builtin: bool,
     pub members: Vec<MemberStatus>,
 }
 
@@ -116,7 +118,7 @@ impl Agent {
                     share,
                 }
             });
-            PoolStatus { name: settings.name.clone(), members: members.collect() }
+            PoolStatus { name: settings.name.clone(), builtin: settings.builtin, members: members.collect() }
         });
         pools.collect()
     }

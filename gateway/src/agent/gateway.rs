@@ -15,7 +15,7 @@ use tracing::{error, info, warn};
 
 use super::connection::Command;
 use super::worker::{self, Workers};
-use super::{Agent, TICK, dial};
+use super::{Agent, TICK, builtin, dial};
 use crate::config::{Config, Discovered, Listen, Name, Transport};
 use crate::fastpath::{self, FastPath};
 use crate::locate::Locations;
@@ -108,6 +108,7 @@ impl Gateway {
         let mut seed = Seed::default();
         getrandom::fill(bytemuck::bytes_of_mut(&mut seed)).map_err(io::Error::other)?;
         let Loaded { config, locations, tls } = Loaded::with(config, seed, fast.is_some())?;
+        sys::on_own_thread(|| store::prepare_hss(&config))?;
         let replica = Arc::new(Replica::new(locations));
         let follower =
             config.store.clone().map(|store| Follower::start(store, replica.clone())).transpose()?;
@@ -130,6 +131,7 @@ impl Gateway {
             follower: None,
         };
         let listeners = gateway.bind(&gateway.config)?;
+        gateway.config.store.iter().try_for_each(|store| builtin::start(&gateway.agent, store))?;
         if let Some(fast) = gateway.agent.fast.clone() {
             gateway.agent.workers.spawn(async {
                 if let Err(error) = fastpath::keep(fast).await {
@@ -251,7 +253,12 @@ impl Gateway {
         }
         let (agent, completed) = (self.agent.clone(), self.completed(&config));
         let switch = move || {
-            agent.replica.reload(locations, |table| agent.router.reconfigure(Some(completed), Some(table)))
+            store::prepare_hss(&completed)?;
+            Ok::<_, Error>(
+                agent
+                    .replica
+                    .reload(locations, |table| agent.router.reconfigure(Some(completed), Some(table)))?,
+            )
         };
         tokio::task::spawn_blocking(switch).await.map_err(io::Error::other)??;
         self.config = config;

@@ -4,6 +4,7 @@
 //! message on its destination; its thread then writes every destination once. No message is handed to
 //! another task.
 
+mod builtin;
 mod connection;
 mod control;
 mod dial;
@@ -112,7 +113,7 @@ impl Agent {
     }
 
     fn open_requests(&self) -> u64 {
-        self.router.view().links.values().map(|link| u64::from(link.load().open())).sum()
+        self.router.all_links(&self.router.view()).map(|link| u64::from(link.load().open())).sum()
     }
 
     /// The metrics, with the gauges and XDP's counts brought up to date.

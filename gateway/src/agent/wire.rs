@@ -141,15 +141,15 @@ impl Port {
     pub fn inspect<T>(&self, read: impl FnOnce(&Stream) -> T) -> Option<T> {
         self.wire.lock().as_ref().map(|wire| read(&wire.stream))
     }
+}
 
-    pub fn flush(&self, link: &Link) {
+impl route::Port for Port {
+    fn flush(&self, link: &Link) {
         if let Some(wire) = &mut *self.wire.lock() {
             wire.flush(Some(link));
         }
     }
-}
 
-impl route::Port for Port {
     fn load(&self) -> &Load {
         self.slot.as_ref().map_or(&self.load, |slot| slot.load())
     }

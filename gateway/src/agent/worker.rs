@@ -10,7 +10,6 @@ use tokio::runtime::{Builder, Handle};
 use tokio::sync::{Notify, watch};
 use tokio::task::JoinHandle;
 
-use super::wire::Port;
 use crate::metrics::Metrics;
 use crate::route::Batch;
 
@@ -35,9 +34,7 @@ pub fn with_batch<T>(metrics: &Metrics, work: impl FnOnce(&mut Batch) -> T) -> T
 /// Writes what this thread has queued.
 pub fn flush() {
     BATCH.with_borrow_mut(|batch| {
-        for link in batch.dirty.drain(..) {
-            link.port::<Port>().inspect(|port| port.flush(&link));
-        }
+        batch.dirty.drain(..).for_each(|link| link.flush());
     });
 }
 

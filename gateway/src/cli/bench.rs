@@ -111,6 +111,7 @@ pub fn run(options: Options, out: &mut impl Write) -> Result<ExitCode> {
         .to_owned();
     let user = User::new(&options.identity.unwrap_or(format!("sip:user{{}}@{realm}")));
     let plan = Plan {
+        is_sequence: false,
         peers: options.peers,
         pace: options.rate.map_or(Pace::Open(options.open), |rate| Pace::Rate(rate.into())),
         duration: options

@@ -11,13 +11,14 @@ use crate::config::{Config, Transport};
 use crate::{fastpath, store, transport};
 
 pub fn run(path: &Path, out: &mut impl Write) -> Result<ExitCode> {
-    let Loaded { config, locations, .. } = match Loaded::read(path) {
-        Ok(loaded) => loaded,
-        Err(fault) => {
-            eprintln!("error: {fault}");
-            return Ok(ExitCode::FAILURE);
-        }
-    };
+    let Loaded { config, locations, .. } =
+        match Loaded::read(path).and_then(|loaded| store::check_files(&loaded.config).map(|()| loaded)) {
+            Ok(loaded) => loaded,
+            Err(fault) => {
+                eprintln!("error: {fault}");
+                return Ok(ExitCode::FAILURE);
+            }
+        };
     let (peers, pools, routes) = (config.peers.len(), config.pools.len(), config.routes.len());
     writeln!(
         out,
@@ -45,12 +46,6 @@ pub fn run(path: &Path, out: &mut impl Write) -> Result<ExitCode> {
 
 /// What is valid, and yet will not do what it seems to.
 pub fn caveats(config: &Config) -> Vec<String> {
-    let builtin = config.pools.iter().filter(|pool| pool.builtin);
-    let mut caveats: Vec<_> = builtin
-        .map(|pool| {
-            format!("this version has no built-in HSS, so requests for pool {:?} get 3002", pool.name)
-        })
-        .collect();
     let mut transports = config
         .listen
         .iter()
@@ -67,6 +62,5 @@ pub fn caveats(config: &Config) -> Vec<String> {
             "without hiding_secret, masked names change with each start",
         ),
     ];
-    caveats.extend(others.into_iter().filter(|&(applies, _)| applies).map(|(_, caveat)| caveat.into()));
-    caveats
+    others.into_iter().filter(|&(applies, _)| applies).map(|(_, caveat)| caveat.into()).collect()
 }

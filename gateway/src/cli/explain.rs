@@ -231,10 +231,8 @@ fn trace(
             let order = route::preference(&settings.members, &pool.strengths, share_of(affinity));
             let names: Vec<_> = order.iter().map(|&member| settings.members[member].peer.as_str()).collect();
             lines.add("pool", &settings.name);
-            lines.add(
-                "member",
-                if names.is_empty() { "none in the file".into() } else { names.join(", then ") },
-            );
+            let nobody = if settings.builtin { "the built-in HSS" } else { "none in the file" };
+            lines.add("member", if names.is_empty() { nobody.into() } else { names.join(", then ") });
         }
     }
     Ok(fastpath::foresee(view, asker, &original, &decision))

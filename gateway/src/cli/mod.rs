@@ -6,6 +6,8 @@ mod check;
 mod client;
 mod demo;
 mod explain;
+mod hss;
+mod ifc;
 mod locate;
 mod peers;
 mod run;
@@ -45,6 +47,9 @@ enum Command {
     Import(transfer::Import),
     /// Write out the store's locations
     Export(transfer::Export),
+    /// Provision and inspect the built-in HSS
+    #[command(subcommand)]
+    Hss(hss::Command),
     /// List the running gateway's peers, or drain, disable, enable or reconnect one
     Peers(peers::Peers),
     /// List the running gateway's pools
@@ -87,6 +92,7 @@ pub fn main() -> ExitCode {
         Command::Explain(options) => explain::run(&options, out),
         Command::Import(options) => transfer::import(&options, out),
         Command::Export(options) => transfer::export(&options, out),
+        Command::Hss(command) => hss::run(&command, out),
         Command::Peers(options) => peers::peers(&options, out),
         Command::Pools(options) => peers::pools(&options, out),
         Command::Demo => demo::run(out),
@@ -129,4 +135,14 @@ fn runtime() -> io::Result<tokio::runtime::Runtime> {
 
 fn yes_if(is_yes: bool) -> ExitCode {
     if is_yes { ExitCode::SUCCESS } else { ExitCode::FAILURE }
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::CommandFactory;
+
+    #[test]
+    fn no_two_arguments_clash() {
+        super::Arguments::command().debug_assert();
+    }
 }

@@ -89,8 +89,10 @@ pub fn peers(Peers { action, host, common }: &Peers, out: &mut impl Write) -> Re
 
 pub fn pools(common: &Common, out: &mut impl Write) -> Result<ExitCode> {
     let (answer, mut rows) = (common.call("GET /api/v1/pools")?, Vec::new());
-    for PoolStatus { name, members } in serde_json::from_value::<Vec<_>>(answer["pools"].clone())? {
-        rows.extend(members.is_empty().then(|| [&name, "-", "", "", "", ""].map(String::from)));
+    for PoolStatus { name, builtin, members } in serde_json::from_value::<Vec<_>>(answer["pools"].clone())? {
+        rows.extend(members.is_empty().then(|| {
+            [name.as_str(), if builtin { "(built in)" } else { "-" }, "", "", "", ""].map(String::from)
+        }));
         rows.extend(members.into_iter().map(|member| {
             [
                 name.clone(),

@@ -9,12 +9,13 @@ use toml::Spanned;
 
 use super::avps::Dictionary;
 use super::{
-    Action, Admin, Conditions, Config, Listen, Locator, Mediation, Member, Node, Peer, Pool, Route, Screen,
-    Store, Timers, Tls, Transport, file,
+    Action, Admin, Conditions, Config, Hss, Listen, Locator, Mediation, Member, Node, Peer, Pool, Route,
+    Screen, Store, Timers, Tls, Transport, file,
 };
 use crate::wire::{application, result};
 
 pub const MAX_MEMBERS: usize = 64;
+const DATABASE: &str = "dgw.db";
 /// Offered to every peer. Some send nothing to an agent that offers only the relay application.
 const ALWAYS_OFFERED: [u32; 6] = [
     application::CX,
@@ -61,6 +62,11 @@ pub fn compile(text: &str, folder: &Path) -> Result<Config> {
         admin: file.admin.map(|written| admin(written, folder)).transpose()?,
         store: file.store.map(|written| store(written, folder)).transpose()?,
         locator: locator(&file.locator, folder)?,
+        hss: Hss {
+            key_file: folder.join(&file.hss.key_file),
+            files: file.hss.files.iter().map(|file| folder.join(file)).collect(),
+            ..file.hss
+        },
         fast_path: file.fast_path,
         tls: file.tls.map(|tls| Tls {
             certificate: folder.join(tls.certificate),
@@ -85,6 +91,14 @@ pub fn compile(text: &str, folder: &Path) -> Result<Config> {
     for pool in file.pool {
         config.pools.push(self::pool(pool, &config)?);
     }
+    if config.has_builtin() {
+        config.store.get_or_insert_with(|| Store::Sqlite(folder.join(DATABASE)));
+    } else if !config.hss.files.is_empty() {
+        return Err(Fault {
+            at: text.find("[hss]"),
+            message: "[hss] files needs a [[pool]] with builtin = true".into(),
+        });
+    }
     config.locator.default_pool =
         file.locator.default_pool.map(|name| pool_id(&name, &config)).transpose()?;
     let mut avps = Dictionary::default();
@@ -99,7 +113,13 @@ pub fn compile(text: &str, folder: &Path) -> Result<Config> {
     }
     if config.routes.is_empty() {
         let label = "the default route".into();
-        config.routes.push(Route { label, when: Conditions::default(), action: Action::Proxy, pool: None });
+        config.routes.push(Route {
+            label,
+            when: Conditions::default(),
+            action: Action::Proxy,
+            check: false,
+            pool: None,
+        });
     }
     config.node.applications = offered_applications(&config);
     Ok(config)
@@ -135,7 +155,7 @@ fn admin(admin: file::Admin, folder: &Path) -> Result<Admin> {
 }
 
 fn store(store: file::Store, folder: &Path) -> Result<Store> {
-    let Some(url) = store.url else { return Ok(Store::Sqlite(folder.join("dgw.db"))) };
+    let Some(url) = store.url else { return Ok(Store::Sqlite(folder.join(DATABASE))) };
     match url.get_ref().reveal().split_once(':') {
         Some(("sqlite", path)) if !matches!(path, "" | "//" | ":memory:") => {
             Ok(Store::Sqlite(folder.join(path.strip_prefix("//").unwrap_or(path))))
@@ -311,13 +331,19 @@ fn route(written: &Spanned<file::Rule>, index: usize, avps: &Dictionary, config:
     let rejects = matches!(action, Action::Reject(_));
     require(rejects || rule.result.is_none(), written, "result is only for action = \"reject\"")?;
     let pool = rule.pool.as_ref().map(|name| pool_id(name, config)).transpose()?;
-    Ok(Route { label: label("route", index, rule), when: conditions(rule, avps)?, action, pool })
+    Ok(Route {
+        label: label("route", index, rule),
+        when: conditions(rule, avps)?,
+        action,
+        check: rule.check,
+        pool,
+    })
 }
 
 fn mediation(written: &Spanned<file::Rule>, index: usize, avps: &Dictionary) -> Result<Mediation> {
     let rule = written.get_ref();
-    let routes = rule.action.is_some() || rule.pool.is_some() || rule.result.is_some();
-    require(!routes, written, "action, pool and result belong in a [[route]]")?;
+    let routes = rule.action.is_some() || rule.pool.is_some() || rule.result.is_some() || rule.check;
+    require(!routes, written, "action, pool, check and result belong in a [[route]]")?;
     require(
         !rule.request.is_empty() || !rule.answer.is_empty(),
         written,

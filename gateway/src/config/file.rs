@@ -7,7 +7,7 @@ use serde::Deserialize;
 use toml::Spanned;
 
 use super::value::{Application, Charset, Command, Many, Network, Period, Prefix, Scalar, Within};
-use super::{Endpoint, FastPath, Limits, Name, Pattern, Retries, Secret, Timers, Tls, Transport};
+use super::{Endpoint, FastPath, Hss, Limits, Name, Pattern, Retries, Secret, Timers, Tls, Transport};
 use crate::wire::dictionary::Kind;
 
 #[derive(Deserialize)]
@@ -22,6 +22,8 @@ pub struct File {
     pub locator: Locator,
     #[serde(default)]
     pub fast_path: FastPath,
+    #[serde(default)]
+    pub hss: Hss,
     pub tls: Option<Tls>,
     pub timers: Option<Spanned<Timers>>,
     #[serde(default)]
@@ -180,6 +182,8 @@ pub struct Rule {
     pub action: Option<Action>,
     pub pool: Option<Spanned<String>>,
     pub result: Option<Within<3000, 5999>>,
+    #[serde(default)]
+    pub check: bool,
 
     #[serde(default)]
     pub request: Vec<Spanned<Edit>>,

@@ -21,8 +21,8 @@ use gateway_ebpf::table::PoolId;
 use ipnet::IpNet;
 pub use name::{Name, Pattern};
 pub use rule::{Action, AvpCondition, Change, Conditions, Edit, Mediation, Route, Test};
-pub use settings::{Attach, FanOut, FastPath, Limits, Retries, Secret, Timers, Tls, Transport};
-pub use value::{Charset, Endpoint};
+pub use settings::{Attach, FanOut, FastPath, Hss, Limits, Retries, Secret, Timers, Tls, Transport};
+pub use value::{Charset, Endpoint, Many, Scalar};
 
 use crate::text::{self, FileError};
 
@@ -33,6 +33,7 @@ pub struct Config {
     pub admin: Option<Admin>,
     pub store: Option<Store>,
     pub locator: Locator,
+    pub hss: Hss,
     pub fast_path: FastPath,
     pub tls: Option<Tls>,
     pub timers: Timers,
@@ -192,10 +193,7 @@ impl Config {
         let newline = if bytes.contains(&b'\n') { b'\n' } else { b'\r' };
         let tidy = |line: &[u8]| {
             // Another code page does no harm in a comment. In a name it fails that name's own check.
-            let line = text::decode(line).unwrap_or_else(|| String::from_utf8_lossy(line));
-            // Text that is copied from a web page has spaces that TOML does not know.
-            let (key, value) = line.split_at(line.find(['"', '\'']).unwrap_or(line.len()));
-            key.replace('\u{a0}', " ") + value.trim_end_matches('\u{a0}') + "\n"
+            text::without_hard_spaces(&text::decode(line).unwrap_or_else(|| String::from_utf8_lossy(line)))
         };
         Self::parse(&bytes.split(|&byte| byte == newline).map(tidy).collect::<String>(), path)
     }
@@ -225,6 +223,10 @@ impl Config {
     /// Whether the route is also for realms that the gateway does not serve itself.
     pub fn takes_foreign_realms(&self, route: &Route) -> bool {
         !route.when.realms.is_empty() || route.pool.is_some_and(|pool| self.pools[usize::from(pool)].agents)
+    }
+
+    pub fn has_builtin(&self) -> bool {
+        self.pools.iter().any(|pool| pool.builtin)
     }
 
     pub fn no_such_pool(&self, name: &str) -> String {

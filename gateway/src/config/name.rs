@@ -11,10 +11,13 @@ use std::sync::Arc;
 pub struct Name(Arc<str>);
 
 impl Name {
-    pub fn new(bytes: &[u8]) -> Option<Self> {
+    pub fn is_valid(bytes: &[u8]) -> bool {
         let is_allowed = |byte: &u8| byte.is_ascii_alphanumeric() || b"-._:[]/@+~".contains(byte);
-        let is_valid = (1..=255).contains(&bytes.len()) && bytes.iter().all(is_allowed);
-        str::from_utf8(bytes).ok().filter(|_| is_valid).map(|text| Self(text.into()))
+        (1..=255).contains(&bytes.len()) && bytes.iter().all(is_allowed)
+    }
+
+    pub fn new(bytes: &[u8]) -> Option<Self> {
+        str::from_utf8(bytes).ok().filter(|_| Self::is_valid(bytes)).map(|text| Self(text.into()))
     }
 
     pub fn as_str(&self) -> &str {

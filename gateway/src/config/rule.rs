@@ -66,6 +66,8 @@ pub struct Route {
     pub label: String,
     pub when: Conditions,
     pub action: Action,
+    /// Whether Cx requests must keep to their grammar.
+    pub check: bool,
     /// `None` for the subscriber's.
     pub pool: Option<PoolId>,
 }

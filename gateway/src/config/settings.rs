@@ -42,6 +42,10 @@ impl<'de> Deserialize<'de> for Secret {
 }
 
 impl Secret {
+    pub fn new(text: &str) -> Self {
+        Self(text.into())
+    }
+
     pub fn reveal(&self) -> &str {
         &self.0
     }
@@ -110,6 +114,27 @@ impl Default for FastPath {
             keep_all: false,
             handover_every: None,
         }
+    }
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Hss {
+    /// Subscribers' keys are encrypted under what this holds.
+    pub key_file: PathBuf,
+    /// Imported at each start and reload.
+    #[serde(deserialize_with = "many")]
+    pub files: Vec<PathBuf>,
+    /// How often an RTR or a PPR is sent, and the first wait between two. Each further one is twice as long.
+    #[serde(deserialize_with = "within::<1, 20, _>")]
+    pub attempts: u32,
+    #[serde(deserialize_with = "period")]
+    pub retry: Duration,
+}
+
+impl Default for Hss {
+    fn default() -> Self {
+        Self { key_file: "dgw.key".into(), files: Vec::new(), attempts: 6, retry: Duration::from_secs(2) }
     }
 }
 

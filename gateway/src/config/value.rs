@@ -33,6 +33,10 @@ impl<'de> Deserialize<'de> for Scalar {
                 Ok(Scalar(text.into()))
             }
 
+            fn visit_u64<E>(self, number: u64) -> Result<Scalar, E> {
+                Ok(Scalar(number.to_string()))
+            }
+
             fn visit_i64<E>(self, number: i64) -> Result<Scalar, E> {
                 Ok(Scalar(number.to_string()))
             }

@@ -28,6 +28,7 @@ pub fn limitations(config: &Config) -> Vec<String> {
             {
                 "XDP routes Cx, Sh and S6a"
             }
+            _ if route.check => "it checks their grammar",
             _ if !route.when.avps.is_empty() => "it tests AVP values",
             Action::Reject(_) => "it rejects",
             _ if route.when.realms.iter().any(|realm| realm.name().is_none()) => {
@@ -36,6 +37,9 @@ pub fn limitations(config: &Config) -> Vec<String> {
             _ => continue,
         };
         notes.push(format!("{}: the requests that it matches ({cause})", route.label));
+    }
+    for pool in config.pools.iter().filter(|pool| pool.builtin) {
+        notes.push(format!("pool {:?}: its requests (the built-in HSS)", pool.name));
     }
     for peer in &config.peers {
         let cause = match peer.transport {
@@ -87,7 +91,7 @@ pub fn foresee(view: &View, asker: &Link, request: &Request, decision: &Decision
     unless(!is_tcp(&asker.settings()), "its sender does not use plain TCP")?;
 
     let rule = first_rule(view, asker, request)?;
-    unless(rule.is_some_and(|rule| rule.action == Rule::MEDIATE), "a mediation may apply")?;
+    unless(rule.is_some_and(|rule| rule.action == Rule::MEDIATE), "a mediation or a check may apply")?;
     if request.named_host().is_some() {
         let is_direct = matches!(decision, Decision::Relay(Destination::Peer(_)));
         unless(
@@ -106,6 +110,7 @@ pub fn foresee(view: &View, asker: &Link, request: &Request, decision: &Decision
     let target = match *decision {
         Decision::Relay(Destination::Peer(link) | Destination::Agent(link)) => link,
         Decision::Relay(Destination::Pool(pool, affinity)) => {
+            unless(view.pool(pool).0.builtin, "the built-in HSS serves it")?;
             view.pool(pool).1.first_choice(affinity).ok_or("no server is up")?
         }
         _ => {

@@ -36,7 +36,10 @@ pub struct Entry<'a> {
 
 /// One entry for each application and command of each mediation and route, in order.
 pub fn entries(config: &Config) -> Vec<Entry<'_>> {
-    let mediations = config.mediations.iter().map(|mediation| (&mediation.when, Rule::MEDIATE, None, true));
+    // A check is like a mediation, in that it holds for a request with a Destination-Host too.
+    let checked = config.routes.iter().filter(|route| route.check).map(|route| &route.when);
+    let mediations = config.mediations.iter().map(|mediation| &mediation.when).chain(checked);
+    let mediations = mediations.map(|when| (when, Rule::MEDIATE, None, true));
     let routes = config.routes.iter().map(|route| {
         let action = match route.action {
             Action::Proxy if route.when.avps.is_empty() => Rule::PROXY,

@@ -1,7 +1,11 @@
 //! The requests of a call server (TS 29.229 6.1).
 
+use crate::cx::assignment::REGISTRATION;
 use crate::peer::Identity;
 use crate::wire::{Builder, Header, NO_STATE_MAINTAINED, application, command, flag, id};
+
+/// The S-CSCF that the lab's requests name.
+pub const SERVER: &str = "sip:scscf.ims.example.org:6060";
 
 #[derive(Clone, Debug, Default)]
 pub struct User {
@@ -33,10 +37,8 @@ impl Query<'_> {
         format!("{};1;{number}", from.host)
     }
 
-    /// Appends the request, ending with what `more` adds.
-    pub fn write(&self, out: &mut Vec<u8>, more: impl FnOnce(&mut Builder)) {
-        const REGISTRATION: u32 = 1;
-        const SERVER: &str = "sip:scscf.ims.example.org:6060";
+    /// Appends a request with only what all have, and what `more` adds.
+    pub fn write_bare(&self, out: &mut Vec<u8>, more: impl FnOnce(&mut Builder)) {
         let (flags, number) = (flag::REQUEST | flag::PROXIABLE, self.number);
         let header = Header {
             flags,
@@ -50,6 +52,13 @@ impl Query<'_> {
             request.for_3gpp(id::VENDOR_SPECIFIC_APPLICATION_ID, id::AUTH_APPLICATION_ID, application::CX);
             self.from.write(request.u32(id::AUTH_SESSION_STATE, NO_STATE_MAINTAINED));
             request.put(id::DESTINATION_REALM, self.realm);
+            more(request);
+        });
+    }
+
+    /// Appends the request, ending with what `more` adds.
+    pub fn write(&self, out: &mut Vec<u8>, more: impl FnOnce(&mut Builder)) {
+        self.write_bare(out, |request| {
             if self.command != command::LOCATION_INFO {
                 request.put(id::USER_NAME, &self.user.private);
             }

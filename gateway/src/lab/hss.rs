@@ -43,9 +43,7 @@ pub struct Hss {
 impl Hss {
     pub fn start(address: SocketAddr, host: &str) -> io::Result<Self> {
         let answer = |own: &Identity, request: Message, out: &mut Vec<u8>| {
-            success(own, request, out, |answer| {
-                _ = answer.put(id::SERVER_NAME, "sip:scscf.ims.example.org:6060")
-            });
+            success(own, request, out, |answer| _ = answer.put(id::SERVER_NAME, super::SERVER));
         };
         Self::with(TcpListener::bind(address)?, host, Arc::new(answer))
     }

@@ -6,7 +6,7 @@ pub mod load;
 mod network;
 mod peer;
 
-pub use cx::{Query, User};
+pub use cx::{Query, SERVER, User};
 pub use hss::{Answerer, Hss, success};
 pub use network::{Cable, Namespace, Site};
 pub use peer::Peer;

@@ -21,15 +21,10 @@ const SET_GRO: u32 = 0x2c;
 #[derive(Clone)]
 pub struct Namespace(Arc<File>);
 
-fn on_a_thread<T: Send>(work: impl FnOnce() -> T + Send) -> T {
-    std::thread::scope(|scope| scope.spawn(work).join())
-        .unwrap_or_else(|panic| std::panic::resume_unwind(panic))
-}
-
 impl Namespace {
     /// A new one, with loopback up.
     pub fn new() -> io::Result<Self> {
-        let file = on_a_thread(|| {
+        let file = sys::on_own_thread(|| {
             unshare(CloneFlags::CLONE_NEWNET)?;
             File::open("/proc/thread-self/ns/net")
         })?;
@@ -45,7 +40,7 @@ impl Namespace {
 
     /// Does `work` here.
     pub fn run<T: Send>(&self, work: impl FnOnce() -> io::Result<T> + Send) -> io::Result<T> {
-        on_a_thread(|| self.enter().and_then(|()| work()))
+        sys::on_own_thread(|| self.enter().and_then(|()| work()))
     }
 
     /// `key` is like `net/ipv4/tcp_sack`.

@@ -19,3 +19,4 @@ pub use origin::{Located, Origin, spellings_of};
 pub use patterns::{Clash, Patterns};
 pub use row::Row;
 pub use table::{Allocate, Found, Match, Memory, Table};
+pub use wildcard::Wildcard;

@@ -133,15 +133,8 @@ impl Table {
             return None;
         }
         let named = identity.wildcarded.and_then(|text| Wildcard::position(&self.wildcards, text));
-        let index = named.or_else(|| {
-            let name = identity.key.map(|_| identity.canonical());
-            let number = identity.number.map(|number| number.to_string().into_bytes());
-            self.wildcards.iter().position(|(wildcard, _)| {
-                let text =
-                    if wildcard.is_telephone() { number.as_ref().or(name.as_ref()) } else { name.as_ref() };
-                text.is_some_and(|text| wildcard.matches(text))
-            })
-        })?;
+        let index =
+            named.or_else(|| Wildcard::first_match(self.wildcards.iter().map(|(each, _)| each), identity))?;
         Some(Found { pool: self.wildcards[index].1, by: Match::Wildcard(index) })
     }
 }

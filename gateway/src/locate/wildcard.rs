@@ -7,6 +7,7 @@ use gateway_ebpf::text::{literal, lower};
 use percent_encoding::percent_decode_str;
 use regex::bytes::{Regex, RegexBuilder};
 
+use super::Identity;
 use super::identity::escape;
 
 #[derive(Clone, Debug)]
@@ -44,6 +45,10 @@ fn split(text: &str) -> Option<(Vec<u8>, &str, Vec<u8>)> {
     ))
 }
 
+fn spell(start: &[u8], expression: &str, end: &[u8]) -> String {
+    format!("{}!{expression}!{}", escape(start, ""), escape(end, ";?"))
+}
+
 impl Wildcard {
     /// `None` if `text` is no wildcard.
     pub fn parse(text: &str) -> Option<Result<Self, String>> {
@@ -64,6 +69,24 @@ impl Wildcard {
         let middle =
             canonical.strip_prefix(&self.start[..]).and_then(|rest| rest.strip_suffix(&self.end[..]));
         middle.is_some_and(|middle| self.middle.is_match(middle))
+    }
+
+    pub fn first_match<'a>(
+        mut wildcards: impl Iterator<Item = &'a Self>,
+        identity: &Identity,
+    ) -> Option<usize> {
+        let name = identity.key.map(|_| identity.canonical());
+        let number = identity.number.map(|number| number.to_string().into_bytes());
+        wildcards.position(|wildcard| {
+            let text =
+                if wildcard.is_telephone() { number.as_ref().or(name.as_ref()) } else { name.as_ref() };
+            text.is_some_and(|text| wildcard.matches(text))
+        })
+    }
+
+    /// The canonical spelling of `text`, if that looks like a wildcard. Nothing is compiled.
+    pub fn spelling(text: &str) -> Option<String> {
+        split(text).map(|(start, expression, end)| spell(&start, expression, &end))
     }
 
     /// The one of `wildcards` that `text` spells out.
@@ -97,7 +120,7 @@ impl Wildcard {
 
 impl fmt::Display for Wildcard {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        write!(f, "{}!{}!{}", escape(&self.start, ""), self.expression, escape(&self.end, ";?"))
+        f.write_str(&spell(&self.start, &self.expression, &self.end))
     }
 }
 

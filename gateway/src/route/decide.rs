@@ -7,6 +7,7 @@ use gateway_ebpf::table::PoolId;
 use super::sessions::digest;
 use super::{Link, Request, Tried, View};
 use crate::config::{Action, Name, Pattern, Route, Screen};
+use crate::cx;
 use crate::locate::{Found, Identity};
 use crate::wire::{Avp, Fault, application, command, flag, id, result};
 
@@ -72,6 +73,12 @@ pub fn decide<'v, 'r>(
     if request.has_looped {
         return Err(Fault::new(result::LOOP_DETECTED, "the request has been here before"));
     }
+    if header.application == application::CX
+        && view.checks_grammar
+        && find_route(view, request, from).is_ok_and(|route| route.check)
+    {
+        cx::check(&request.message)?;
+    }
     // Others stand in for a peer only when it is down, or as good as down.
     let reachable =
         |name: &Name| view.usable_link(name).filter(|link| !(tried.contains(link) && link.is_silent()));
@@ -109,7 +116,10 @@ pub fn decide<'v, 'r>(
     }
     Ok(match found? {
         None => Decision::UserUnknown,
-        Some((pool, _)) if action == Action::Redirect => Decision::Redirect(pool),
+        // A redirect to the built-in HSS would only lead back here.
+        Some((pool, _)) if action == Action::Redirect && !view.pool(pool).0.builtin => {
+            Decision::Redirect(pool)
+        }
         Some((pool, affinity)) => Decision::Relay(Destination::Pool(pool, affinity)),
     })
 }

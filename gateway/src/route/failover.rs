@@ -69,7 +69,7 @@ impl Work<'_> {
     pub fn tick(&mut self) {
         let (view, config) = (self.view, &self.view.config);
         let (mut sent, mut needs_new_shares) = (0, false);
-        for link in view.links.values() {
+        for link in self.router.all_links(view) {
             let load = link.load();
             let mut health = link.health.lock();
             let tick = health.tick(

@@ -11,7 +11,8 @@ pub struct Hop<'a> {
     pub hop_by_hop: u32,
     /// Whether a server may have seen the request already.
     pub is_retry: bool,
-    pub from: &'a Name,
+    /// `None` for a request that starts here.
+    pub from: Option<&'a Name>,
     /// Who the request is now addressed to. `None` leaves that to the next agent.
     pub to: Option<&'a Identity>,
     pub offers_overload_control: bool,
@@ -53,7 +54,7 @@ pub fn request(out: &mut Vec<u8>, request: &Request, hop: &Hop) {
         if hop.offers_overload_control {
             out.raw(OFFER_OF_OVERLOAD_CONTROL.map(u32::to_be_bytes).as_flattened());
         }
-        out.put(id::ROUTE_RECORD, hop.from);
+        hop.from.map(|from| out.put(id::ROUTE_RECORD, from));
     });
 }
 

@@ -23,11 +23,18 @@ pub trait Port: Any + Send + Sync {
     /// The counters, which XDP shares if it knows the connection.
     fn load(&self) -> &Load;
 
+    /// Has what is queued on its link written.
+    fn flush(&self, _: &Link) {}
+
     /// Takes from XDP the request that it sent to this peer with `id`.
-    fn claim(&self, id: u32) -> Option<Open>;
+    fn claim(&self, _id: u32) -> Option<Open> {
+        None
+    }
 
     /// The ids of all that XDP has open with this peer.
-    fn claimable(&self) -> Vec<u32>;
+    fn claimable(&self) -> Vec<u32> {
+        Vec::new()
+    }
 }
 
 /// The port of a link that has no connection, for looking at decisions.
@@ -37,14 +44,6 @@ pub struct Detached(Load);
 impl Port for Detached {
     fn load(&self) -> &Load {
         &self.0
-    }
-
-    fn claim(&self, _: u32) -> Option<Open> {
-        None
-    }
-
-    fn claimable(&self) -> Vec<u32> {
-        Vec::new()
     }
 }
 
@@ -170,6 +169,8 @@ impl Outbox {
 
 pub struct Link {
     pub identity: Identity,
+    /// Whether it leads to the built-in HSS, and so to no peer.
+    pub(super) is_builtin: bool,
     pub(super) settings: ArcSwap<config::Peer>,
     serial: u32,
     port: Arc<dyn Port>,
@@ -183,13 +184,27 @@ pub struct Link {
 
 impl Link {
     pub fn new(identity: Identity, settings: Arc<config::Peer>, port: Arc<dyn Port>) -> Arc<Self> {
+        Self::with(identity, settings, port, false)
+    }
+
+    pub fn builtin(identity: Identity, settings: Arc<config::Peer>, port: Arc<dyn Port>) -> Arc<Self> {
+        Self::with(identity, settings, port, true)
+    }
+
+    fn with(
+        identity: Identity,
+        settings: Arc<config::Peer>,
+        port: Arc<dyn Port>,
+        is_builtin: bool,
+    ) -> Arc<Self> {
         static SERIAL: AtomicU32 = AtomicU32::new(0);
         let link = Arc::new(Self {
             identity,
+            is_builtin,
             settings: settings.clone().into(),
             serial: SERIAL.fetch_add(1, Relaxed),
             port,
-            is_usable: AtomicBool::new(false),
+            is_usable: AtomicBool::new(is_builtin),
             is_special: AtomicBool::new(false),
             outbox: Mutex::new(Outbox { last_id: fastrand::u32(..), ..Outbox::default() }),
             health: Mutex::default(),
@@ -251,6 +266,11 @@ impl Link {
 
     pub(super) fn outbox(&self) -> MutexGuard<'_, Outbox> {
         self.outbox.lock()
+    }
+
+    /// Has what is queued written.
+    pub fn flush(&self) {
+        self.port.flush(self);
     }
 
     /// Queues the link's own messages. The caller writes them.

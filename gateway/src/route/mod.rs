@@ -10,7 +10,7 @@ mod link;
 mod mediate;
 mod overload;
 mod redirects;
-mod reply;
+pub mod reply;
 mod request;
 mod router;
 mod sessions;

@@ -2,7 +2,7 @@
 //! the same bytes.
 
 use crate::config::{Member, Node};
-use crate::wire::{Builder, Fault, Message, NO_STATE_MAINTAINED, application, command, id, result};
+use crate::wire::{Builder, Fault, Message, NO_STATE_MAINTAINED, Outcome, application, command, id, result};
 
 /// Redirect-Host-Usage's ALL_USER.
 const ALL_USER: u32 = 6;
@@ -12,6 +12,24 @@ pub enum Reply<'a> {
     Redirect(&'a [u8]),
     UserUnknown,
     Refusal(&'a Fault),
+    /// The built-in HSS's, with its AVPs.
+    Served(Outcome, &'a [u8]),
+}
+
+impl Reply<'_> {
+    pub fn outcome(&self, application: u32) -> Outcome {
+        match self {
+            Self::Redirect(_) => Outcome::base(result::REDIRECT_INDICATION),
+            Self::UserUnknown if is_for_hss(application) => Outcome::experimental(result::ERROR_USER_UNKNOWN),
+            Self::UserUnknown => Outcome::base(result::USER_UNKNOWN),
+            Self::Refusal(fault) => Outcome::base(fault.result),
+            Self::Served(outcome, _) => *outcome,
+        }
+    }
+}
+
+fn is_for_hss(application: u32) -> bool {
+    application::is_stateless(application) || application == application::SWX
 }
 
 pub fn origin_avps(node: &Node) -> Vec<u8> {
@@ -41,25 +59,14 @@ pub fn write(out: &mut Vec<u8>, request: &Message, reply: &Reply, origin: &[u8])
     /// The length of Auth-Session-State, which `origin` starts with.
     const STATE_LEN: usize = 12;
     let header = request.header;
-    let is_hss_application =
-        application::is_stateless(header.application) || header.application == application::SWX;
-    let code = match reply {
-        Reply::Redirect(_) => result::REDIRECT_INDICATION,
-        Reply::UserUnknown if is_hss_application => result::ERROR_USER_UNKNOWN,
-        Reply::UserUnknown => result::USER_UNKNOWN,
-        Reply::Refusal(fault) => fault.result,
-    };
+    let (is_hss_application, outcome) = (is_for_hss(header.application), reply.outcome(header.application));
     let echo = |answer: &mut Builder, id| _ = request.find(id).map(|avp| answer.raw(avp.raw));
-    Builder::append(out, header.answer(code), |answer| {
+    Builder::append(out, header.answer(outcome.code), |answer| {
         echo(answer, id::SESSION_ID);
         if is_hss_application {
             answer.for_3gpp(id::VENDOR_SPECIFIC_APPLICATION_ID, id::AUTH_APPLICATION_ID, header.application);
         }
-        if is_hss_application && matches!(reply, Reply::UserUnknown) {
-            answer.for_3gpp(id::EXPERIMENTAL_RESULT, id::EXPERIMENTAL_RESULT_CODE, code);
-        } else {
-            answer.u32(id::RESULT_CODE, code);
-        }
+        outcome.write(answer);
         answer.raw(if is_hss_application { origin } else { &origin[STATE_LEN..] });
         match (reply, header.command) {
             (Reply::Redirect(avps), _) => _ = answer.raw(avps),
@@ -76,8 +83,10 @@ pub fn write(out: &mut Vec<u8>, request: &Message, reply: &Reply, origin: &[u8])
             }
             _ => {}
         }
-        if let Reply::Refusal(fault) = reply {
-            fault.write_details(answer);
+        match reply {
+            Reply::Refusal(fault) => fault.write_details(answer),
+            Reply::Served(_, avps) => _ = answer.raw(avps),
+            _ => {}
         }
         request.avps().with(id::PROXY_INFO).for_each(|avp| _ = answer.raw(avp.raw));
     });

@@ -3,13 +3,12 @@
 use gateway_ebpf::load::Urgency;
 
 use crate::config::Name;
+use crate::cx::EMERGENCY_REGISTRATION;
 use crate::locate::Spelling;
 use crate::wire::{Avp, Fault, Message, id, result};
 
 /// DRMP's default, PRIORITY_10. Lower numbers come first (RFC 7944 9.1).
 const DEFAULT_PRIORITY: u32 = 10;
-/// UAR-Flags' bit for an IMS emergency registration.
-const EMERGENCY_REGISTRATION: u32 = 1;
 /// Subscription-Id-Type's END_USER_E164 and END_USER_SIP_URI.
 const END_USER_E164: u32 = 0;
 const END_USER_SIP_URI: u32 = 2;

@@ -1,7 +1,7 @@
 //! What all threads route by, and how it changes.
 
 use std::collections::{HashMap, HashSet};
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use arc_swap::{ArcSwap, Guard};
 use parking_lot::Mutex;
@@ -22,6 +22,8 @@ pub struct Router {
     observer: Mutex<Observer>,
     pub(super) sessions: Mutex<Sessions>,
     pub(super) budget: Budget,
+    /// To the built-in HSS: for requests that only read, and for the rest.
+    pub(super) builtin: OnceLock<[Arc<Link>; 2]>,
     pub metrics: Arc<Metrics>,
 }
 
@@ -39,12 +41,22 @@ impl Router {
             observer: Mutex::new(observer),
             sessions: Mutex::default(),
             budget: Budget::default(),
+            builtin: OnceLock::new(),
             metrics,
         }
     }
 
     pub fn view(&self) -> Guard<Arc<View>> {
         self.view.load()
+    }
+
+    pub fn set_builtin(&self, links: [Arc<Link>; 2]) {
+        self.builtin.get_or_init(|| links);
+    }
+
+    /// All that can have open requests: the peers' links in `view`, and the built-in HSS's.
+    pub fn all_links<'a>(&'a self, view: &'a View) -> impl Iterator<Item = &'a Arc<Link>> {
+        view.links.values().chain(self.builtin.get().into_iter().flatten())
     }
 
     fn replace_view(&self, make: impl FnOnce(&View) -> View) {

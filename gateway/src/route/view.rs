@@ -22,6 +22,8 @@ pub struct View {
     pub(super) server_realms: Vec<(Name, Name)>,
     /// Whether the gateway is stopping, and takes no new requests.
     pub is_draining: bool,
+    /// Whether any route has `check`.
+    pub(super) checks_grammar: bool,
     /// Members that an operator has taken out of their pools.
     pub withheld: HashSet<Name>,
     /// What every answer of the gateway's own says of it.
@@ -90,6 +92,7 @@ impl View {
             origin: reply::origin_avps(&config.node),
             masks: Masks::new(&config.node, bytemuck::bytes_of(&table.shape.seed)),
             is_draining: previous.is_some_and(|previous| previous.is_draining),
+            checks_grammar: config.routes.iter().any(|route| route.check),
             config,
             table,
             links,

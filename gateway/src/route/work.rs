@@ -13,6 +13,7 @@ use super::reply::{self, Reply};
 use super::sessions::{self, Sessions};
 use super::{Link, Open, Request, Router, View, mediate, shares};
 use crate::config::{Config, Name};
+use crate::cx;
 use crate::locate::Spelling;
 use crate::metrics::Metrics;
 use crate::time::Time;
@@ -67,6 +68,12 @@ pub(super) struct Attempt<'a> {
     pub redirected_to: &'a [Name],
 }
 
+impl<'a> Attempt<'a> {
+    fn first(asker: &'a Arc<Link>, original: Message<'a>, received: Time) -> Self {
+        Self { asker, original, received, tried: Tried::default(), is_retry: false, redirected_to: &[] }
+    }
+}
+
 /// Why a request was not queued on a link. Of several links' reasons, the greatest is the answer's.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Obstacle {
@@ -82,14 +89,10 @@ impl<'a> Work<'a> {
 
     /// Fetches the locations that the requests at the start of `stream` will need. Asked for together, the
     /// cache misses overlap; one by one they would be a quarter of all the work.
-    pub fn anticipate(&self, mut stream: &[u8]) {
-        let next = || {
-            let message =
-                Message::first(stream, usize::MAX).ok()?.filter(|message| message.header.is_request())?;
-            stream = &stream[message.bytes().len()..];
-            Some(message.find(id::PUBLIC_IDENTITY).map(|avp| Spelling::Public(avp.data)))
-        };
-        self.view.table.prefetch(std::iter::from_fn(next).flatten());
+    pub fn anticipate(&self, stream: &[u8]) {
+        let requests = Message::all(stream).take_while(|message| message.header.is_request());
+        let identities = requests.filter_map(|request| request.find(id::PUBLIC_IDENTITY));
+        self.view.table.prefetch(identities.map(|avp| Spelling::Public(avp.data)));
     }
 
     /// Takes any message of an open link but the link's own.
@@ -104,16 +107,24 @@ impl<'a> Work<'a> {
 
     fn on_request(&mut self, asker: &Arc<Link>, original: Message) {
         self.batch.requests += 1;
-        let attempt = Attempt {
-            asker,
-            original,
-            received: self.now,
-            tried: Tried::default(),
-            is_retry: false,
-            redirected_to: &[],
-        };
-        if let Err(fault) = self.route(&attempt) {
+        if let Err(fault) = self.route(&Attempt::first(asker, original, self.now)) {
             self.refuse(asker, &original, &fault);
+        }
+    }
+
+    /// Sends a request of the built-in HSS's: to its Destination-Host, else `via` that peer, else by the routes.
+    pub fn originate(&mut self, hss: &Arc<Link>, request: Message, via: Option<Name>) {
+        let (view, attempt) = (self.view, Attempt::first(hss, request, self.now));
+        let direct =
+            request.find(id::DESTINATION_HOST).and_then(|host| view.usable_link(&Name::new(host.data)?));
+        let outcome = match via.filter(|_| direct.is_none()).and_then(|via| view.usable_link(&via)) {
+            Some(agent) => Request::survey(request, &view.config.node.host).and_then(|request| {
+                self.send(&attempt, &request, agent, true).map_err(|obstacle| self.fault_of(obstacle))
+            }),
+            None => self.route(&attempt),
+        };
+        if let Err(fault) = outcome {
+            self.refuse(hss, &request, &fault);
         }
     }
 
@@ -200,6 +211,15 @@ impl<'a> Work<'a> {
             Destination::Pool(pool, affinity) => (pool, share_of(affinity)),
         };
         let (settings, pool) = self.view.pool(pool);
+        if settings.builtin {
+            let links = self.router.builtin.get().ok_or(Obstacle::Unreachable)?;
+            return self.send(
+                attempt,
+                request,
+                &links[usize::from(cx::may_change_state(&request.message))],
+                false,
+            );
+        }
         let first = usize::from(pool.first_choices[share].ok_or(Obstacle::Unreachable)?);
         let mut offer = |member: usize| match &pool.links[member] {
             Some(link) => self.offer(attempt, request, link, settings.agents),
@@ -277,7 +297,7 @@ impl<'a> Work<'a> {
         let hop = Hop {
             hop_by_hop: outbox.next_id(),
             is_retry: attempt.is_retry,
-            from: &attempt.asker.identity.host,
+            from: (!attempt.asker.is_builtin).then_some(&attempt.asker.identity.host),
             to: (!is_agent).then_some(&link.identity),
             offers_overload_control: offered,
         };

@@ -22,10 +22,8 @@ pub struct World {
 }
 
 /// The messages in a stream.
-pub fn split(mut stream: &[u8]) -> Vec<Vec<u8>> {
-    let next =
-        || stream.split_off(..Message::first(stream, usize::MAX).unwrap()?.bytes().len()).map(<[u8]>::to_vec);
-    std::iter::from_fn(next).collect()
+pub fn split(stream: &[u8]) -> Vec<Vec<u8>> {
+    Message::all(stream).map(|message| message.bytes().to_vec()).collect()
 }
 
 impl World {

@@ -97,7 +97,7 @@ pub fn read_into(settings: &config::Store, locations: &mut Locations, identity: 
     if let Some(identity) = identity {
         let exact = spellings_of(identity, &shape)
             .iter()
-            .map(|spelling| store.get(spelling))
+            .map(|spelling| store.located(spelling))
             .collect::<Result<Vec<_>>>()?;
         store
             .patterns()?

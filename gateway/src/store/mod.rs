@@ -1,10 +1,12 @@
-//! Locations in SQLite or PostgreSQL. Routing never waits for any of this: a [`Follower`] keeps the table
+//! Locations and subscriptions in SQLite or PostgreSQL. Routing never waits for any of this: a [`Follower`] keeps the table
 //! in memory up with the database. `docs/provisioning.md` describes the schema.
 //!
 //! All calls block, and none may be made from an async task.
 
+mod desk;
 mod follower;
 mod import;
+mod notices;
 mod postgres;
 mod read;
 mod replica;
@@ -12,14 +14,19 @@ mod schema;
 mod snapshot;
 mod sql;
 mod sqlite;
+mod subscriptions;
 mod write;
 
 use std::io;
+use std::path::PathBuf;
 
+pub use desk::{Common, Desk};
 pub use follower::{Follower, Nudge, read_into};
 pub use import::Imported;
+pub use notices::Posted;
 pub use read::{Cursor, Location};
 pub use replica::Replica;
+pub use subscriptions::{Provisioned, Provisioning, check_files, prepare_hss};
 pub use write::Written;
 
 use self::sql::Sql;
@@ -37,6 +44,8 @@ pub enum Error {
     Unavailable(String),
     #[error("the store has schema version {0}, and this dgw knows only up to {known}: upgrade dgw", known = schema::VERSION)]
     Newer(i64),
+    #[error("the key file {} cannot be used: {}", .0.display(), .1)]
+    Key(PathBuf, String),
     #[error(transparent)]
     Local(#[from] io::Error),
 }

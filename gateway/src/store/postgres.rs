@@ -10,19 +10,32 @@ use postgres::{Client, Config};
 use rustls::{ClientConfig, RootCertStore};
 use tokio_postgres_rustls::MakeRustlsConnect;
 
-use super::sql::{Dialect, Sql, Stage, Value};
+use super::sql::{Dialect, Sql, Stage, Value, Visit};
 use super::{Error, Result};
 use crate::config::Secret;
 use crate::trust;
 
+/// Starts a write that holds one lock. A server may have been told not to wait for its disk.
+macro_rules! begin_with {
+    ($lock:literal) => {
+        concat!(
+            "BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL lock_timeout = '60s';
+            SELECT set_config('synchronous_commit', 'on', true) WHERE current_setting('synchronous_commit') = 'off';
+            SELECT pg_advisory_xact_lock(", $lock, ")"
+        )
+    };
+}
+
 static DIALECT: Dialect = Dialect {
     text: "TEXT COLLATE \"C\"",
     clustered: "",
+    serial: "BIGINT",
+    roomy: "WITH (fillfactor = 80)",
     begin_reading: "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY",
-    // The lock's number is "dgw" in ASCII. A server may have been told not to wait for its disk.
-    begin_writing: "BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL lock_timeout = '60s';
-        SELECT set_config('synchronous_commit', 'on', true) WHERE current_setting('synchronous_commit') = 'off';
-        SELECT pg_advisory_xact_lock(6580087)",
+    // The locks' numbers are "dgw" and "hss" in ASCII.
+    begin_writing: begin_with!(6580087),
+    begin_serving: begin_with!(6845299),
+    lock_subscriptions: "SELECT pg_advisory_xact_lock(6845299)",
     before_merging: "ANALYZE dgw_merged",
     has_schema: "SELECT count(to_regclass('dgw_schema'))",
     only_new: "WHERE NOT EXISTS (SELECT 1 FROM dgw_locations l WHERE l.identity = m.identity)",
@@ -81,7 +94,8 @@ pub fn connect(url: &Secret, folder: &Path) -> Result<Client> {
     let (config, tls) = settings(url, folder)?;
     let mut client = config.connect(MakeRustlsConnect::new(tls))?;
     client.batch_execute(
-        "SET work_mem = '64MB'; SET client_min_messages = error; SET jit = off; SET enable_hashagg = off",
+        "SET work_mem = '64MB'; SET client_min_messages = error; SET jit = off; SET enable_hashagg = off;
+         SET random_page_cost = 1.1",
     )?;
     Ok(client)
 }
@@ -95,6 +109,23 @@ fn typed<'a>(parameters: &'a [Value]) -> Vec<(&'a (dyn ToSql + Sync), Type)> {
         }
     };
     parameters.iter().map(typed).collect()
+}
+
+fn run(
+    client: &mut Client,
+    statement: &str,
+    parameters: Vec<(&(dyn ToSql + Sync), Type)>,
+    visit: Visit,
+) -> Result<()> {
+    let mut rows = client.query_typed_raw(statement, parameters)?;
+    while let Some(row) = rows.next()? {
+        let value = |column: usize| match *row.columns()[column].type_() {
+            Type::INT8 => row.try_get(column).map_or(Value::Null, Value::Integer),
+            _ => row.try_get(column).map_or(Value::Null, Value::Text),
+        };
+        visit(&(0..row.len()).map(value).collect::<Vec<_>>())?;
+    }
+    Ok(())
 }
 
 impl Sql for Client {
@@ -116,21 +147,29 @@ impl Sql for Client {
         Ok(rows.rows_affected().unwrap_or(0))
     }
 
-    fn query(
-        &mut self,
-        statement: &str,
-        parameters: &[Value],
-        visit: &mut dyn FnMut(&[Value]) -> Result<()>,
-    ) -> Result<()> {
-        let mut rows = self.query_typed_raw(statement, typed(parameters))?;
-        while let Some(row) = rows.next()? {
-            let value = |column: usize| match *row.columns()[column].type_() {
-                Type::INT8 => row.try_get(column).map_or(Value::Null, Value::Integer),
-                _ => row.try_get(column).map_or(Value::Null, Value::Text),
-            };
-            visit(&(0..row.len()).map(value).collect::<Vec<_>>())?;
-        }
-        Ok(())
+    fn query(&mut self, statement: &str, parameters: &[Value], visit: Visit) -> Result<()> {
+        run(self, statement, typed(parameters), visit)
+    }
+
+    /// Each parameter becomes an array, and the arrays one more table.
+    fn query_all(&mut self, statement: &str, width: usize, values: &[Value], visit: Visit) -> Result<()> {
+        let array = |column: usize| -> (Box<dyn ToSql + Sync>, _) {
+            let values = values[column..].iter().step_by(width);
+            match values.clone().next() {
+                Some(Value::Integer(_)) => {
+                    (Box::new(Vec::from_iter(values.map(|value| value.integer()))), Type::INT8_ARRAY)
+                }
+                _ => (Box::new(Vec::from_iter(values.map(|value| value.text()))), Type::TEXT_ARRAY),
+            }
+        };
+        let arrays: Vec<_> = (0..width).map(array).collect();
+        let list =
+            |start: &str| (1..=width).map(|number| format!("{start}{number}")).collect::<Vec<_>>().join(", ");
+        let table = format!("unnest({}) given({})", list("$"), list("p"));
+        let with_table =
+            |text: String, word: &&str| text.replace(&format!("{{{word}}}"), &format!("{word} {table}"));
+        let statement = ["FROM", "USING", ","].iter().fold(statement.replace('$', "given.p"), with_table);
+        run(self, &statement, arrays.iter().map(|(array, kind)| (&**array, kind.clone())).collect(), visit)
     }
 
     fn stage(&mut self, produce: &mut dyn FnMut(Stage) -> Result<()>) -> Result<()> {

@@ -58,7 +58,7 @@ fn location(row: &[Value]) -> Location {
 }
 
 pub(super) fn patterns(sql: &mut (dyn Sql + 'static)) -> Result<Vec<Location>> {
-    sql.rows("SELECT identity, pool FROM dgw_locations WHERE is_pattern = 1", &[], location)
+    sql.rows("SELECT identity, pool FROM dgw_located WHERE is_pattern = 1", &[], location)
 }
 
 impl Store {
@@ -79,6 +79,12 @@ impl Store {
                 location,
             )?
             .pop())
+    }
+
+    /// Like `get`, or else the pool of the subscription that has the identity.
+    pub(super) fn located(&mut self, identity: &str) -> Result<Option<Location>> {
+        let statement = "SELECT identity, pool FROM dgw_located WHERE identity = $1";
+        Ok(self.sql.rows(statement, &[Value::Text(identity)], location)?.pop())
     }
 
     pub fn patterns(&mut self) -> Result<Vec<Location>> {
@@ -112,9 +118,10 @@ impl Store {
     /// Gives `sink` every row, patterns first, and returns the moment that they are of.
     pub(super) fn dump(&mut self, sink: &mut dyn Sink) -> Result<Cursor> {
         self.reading(|sql| {
-            sink.expect(sql.integer("SELECT count(*) FROM dgw_locations", &[])? as u64)?;
+            let count = "SELECT (SELECT count(*) FROM dgw_locations) + (SELECT count(*) FROM dgw_identities)";
+            sink.expect(sql.integer(count, &[])? as u64)?;
             for kind in [1, 0] {
-                let statement = format!("SELECT identity, pool FROM dgw_locations WHERE is_pattern = {kind}");
+                let statement = format!("SELECT identity, pool FROM dgw_located WHERE is_pattern = {kind}");
                 sql.query(&statement, &[], &mut |row| {
                     sink.take(row[0].text().unwrap_or_default(), row[1].text())
                 })?;

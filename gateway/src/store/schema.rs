@@ -19,6 +19,24 @@ pub const STEPS: &[&str] = &["
 
     CREATE TABLE dgw_changes (version BIGINT NOT NULL, identity {text} NOT NULL, pool TEXT);
     CREATE INDEX dgw_changes_by_version ON dgw_changes (version);
+", "
+    CREATE TABLE dgw_hss (catalog BIGINT NOT NULL, fingerprint TEXT, last_notice BIGINT NOT NULL);
+    INSERT INTO dgw_hss VALUES (0, NULL, 0);
+    CREATE TABLE dgw_subscriptions (
+        id {serial} PRIMARY KEY, pool TEXT NOT NULL, subscription TEXT NOT NULL, state TEXT NOT NULL
+    ) {roomy};
+    CREATE TABLE dgw_identities (
+        identity {text} PRIMARY KEY, pool TEXT NOT NULL, is_pattern BIGINT NOT NULL, subscription BIGINT NOT NULL
+    ) {clustered};
+    CREATE INDEX dgw_wildcards ON dgw_identities (identity) WHERE is_pattern = 1;
+    CREATE TABLE dgw_profiles (name {text} PRIMARY KEY, xml TEXT NOT NULL);
+    CREATE TABLE dgw_retired (identity {text} PRIMARY KEY, sqn BIGINT NOT NULL) {clustered};
+    CREATE TABLE dgw_notices (id {serial} PRIMARY KEY, due BIGINT NOT NULL, attempts BIGINT NOT NULL, notice TEXT NOT NULL);
+    CREATE INDEX dgw_notices_by_due ON dgw_notices (due, id);
+    CREATE VIEW dgw_located AS
+        SELECT identity, pool, is_pattern FROM dgw_locations UNION ALL
+        SELECT identity, pool, is_pattern FROM dgw_identities i
+        WHERE NOT EXISTS (SELECT 1 FROM dgw_locations l WHERE l.identity = i.identity);
 "];
 
 pub const VERSION: usize = STEPS.len();
@@ -50,7 +68,7 @@ pub fn migrate(sql: &mut (dyn Sql + 'static), steps: &[&str]) -> Result<()> {
     sql.transaction(dialect.begin_writing, |sql| {
         // Another gateway may have been quicker.
         for step in due(sql)? {
-            sql.script(&step.replace("{text}", dialect.text).replace("{clustered}", dialect.clustered))?;
+            sql.script(&dialect.complete(step))?;
         }
         sql.execute("UPDATE dgw_schema SET version = $1", &[Value::Integer(steps.len() as i64)])?;
         Ok(((), true))

@@ -29,6 +29,13 @@ pub struct Dialect {
     pub text: &'static str,
     /// Ends a table that is mostly its key. It stands for `{clustered}`.
     pub clustered: &'static str,
+    /// An integer key that is the row's address, where the database has such. It stands for `{serial}`.
+    pub serial: &'static str,
+    /// Ends a table whose rows are often updated. It stands for `{roomy}`.
+    pub roomy: &'static str,
+    /// Starts the only transaction that changes subscriptions, and adds that right to a write.
+    pub begin_serving: &'static str,
+    pub lock_subscriptions: &'static str,
     /// Starts a transaction that sees one moment throughout.
     pub begin_reading: &'static str,
     /// Starts the only transaction that writes, so that versions are committed in their order.
@@ -39,6 +46,21 @@ pub struct Dialect {
     /// Ends an `INSERT ... SELECT ... FROM dgw_merged m` that must pass over rows that are there already.
     pub only_new: &'static str,
 }
+
+impl Dialect {
+    /// A step of the schema, as this database takes it.
+    pub fn complete(&self, step: &str) -> String {
+        let marks = [
+            ("{text}", self.text),
+            ("{clustered}", self.clustered),
+            ("{serial}", self.serial),
+            ("{roomy}", self.roomy),
+        ];
+        marks.iter().fold(step.into(), |step: String, (mark, words)| step.replace(mark, words))
+    }
+}
+
+pub type Visit<'a> = &'a mut dyn FnMut(&[Value]) -> Result<()>;
 
 /// A row for the table `dgw_staged`: identity, pool, whether it is a pattern, and line.
 pub type Stage<'a> = &'a mut dyn FnMut(&str, &str, bool, u64) -> Result<()>;
@@ -55,12 +77,11 @@ pub trait Sql: Send {
     fn execute(&mut self, statement: &str, parameters: &[Value]) -> Result<u64>;
 
     /// Shows `visit` each row as it comes.
-    fn query(
-        &mut self,
-        statement: &str,
-        parameters: &[Value],
-        visit: &mut dyn FnMut(&[Value]) -> Result<()>,
-    ) -> Result<()>;
+    fn query(&mut self, statement: &str, parameters: &[Value], visit: Visit) -> Result<()>;
+
+    /// Runs a statement for each `width` of `values`, in as few exchanges as there can be. Where it would
+    /// name one more table, it has `{FROM}`, `{USING}` or `{,}`. The first row has no null integer.
+    fn query_all(&mut self, statement: &str, width: usize, values: &[Value], visit: Visit) -> Result<()>;
 
     /// Adds the rows that `produce` gives to `dgw_staged`, in the fastest way that there is.
     fn stage(&mut self, produce: &mut dyn FnMut(Stage) -> Result<()>) -> Result<()>;
@@ -79,6 +100,23 @@ impl dyn Sql {
             Ok(())
         })?;
         Ok(rows)
+    }
+
+    pub fn for_all<const N: usize>(
+        &mut self,
+        statement: &str,
+        rows: &[[Value; N]],
+        visit: Visit,
+    ) -> Result<()> {
+        if rows.is_empty() { Ok(()) } else { self.query_all(statement, N, rows.as_flattened(), visit) }
+    }
+
+    pub fn execute_all<'a, const N: usize>(
+        &mut self,
+        statement: &str,
+        rows: impl IntoIterator<Item = [Value<'a>; N]>,
+    ) -> Result<()> {
+        self.for_all(statement, &Vec::from_iter(rows), &mut |_| Ok(()))
     }
 
     /// The first value of the first row, or zero.

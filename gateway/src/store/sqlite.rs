@@ -3,15 +3,19 @@
 use std::path::Path;
 use std::time::Duration;
 
-use rusqlite::types::{self, ValueRef};
-use rusqlite::{Connection, Params, params_from_iter};
+use rusqlite::types::ValueRef;
+use rusqlite::{Connection, Params, Statement, params_from_iter};
 
-use super::sql::{Dialect, Sql, Stage, Value};
+use super::sql::{Dialect, Sql, Stage, Value, Visit};
 use super::{Error, Result};
 
 static DIALECT: Dialect = Dialect {
     text: "TEXT",
     clustered: "WITHOUT ROWID",
+    serial: "INTEGER",
+    roomy: "",
+    begin_serving: "BEGIN IMMEDIATE",
+    lock_subscriptions: "",
     begin_reading: "BEGIN",
     begin_writing: "BEGIN IMMEDIATE",
     before_merging: "",
@@ -27,15 +31,29 @@ impl From<rusqlite::Error> for Error {
 
 fn bound(parameters: &[Value]) -> impl Params {
     params_from_iter(parameters.iter().map(|value| match *value {
-        Value::Null => types::Value::Null,
-        Value::Integer(integer) => types::Value::Integer(integer),
-        Value::Text(text) => types::Value::Text(text.to_owned()),
+        Value::Null => ValueRef::Null,
+        Value::Integer(integer) => ValueRef::Integer(integer),
+        Value::Text(text) => ValueRef::Text(text.as_bytes()),
     }))
+}
+
+fn run(statement: &mut Statement, parameters: &[Value], visit: Visit) -> Result<()> {
+    let (columns, mut rows) = (statement.column_count(), statement.query(bound(parameters))?);
+    while let Some(row) = rows.next()? {
+        let value = |column| match row.get_ref(column) {
+            Ok(ValueRef::Integer(integer)) => Value::Integer(integer),
+            Ok(ValueRef::Text(text)) => str::from_utf8(text).map_or(Value::Null, Value::Text),
+            _ => Value::Null,
+        };
+        visit(&(0..columns).map(value).collect::<Vec<_>>())?;
+    }
+    Ok(())
 }
 
 pub fn connect(path: &Path) -> Result<Connection> {
     let open = || {
         let connection = Connection::open(path)?;
+        connection.set_prepared_statement_cache_capacity(64);
         connection.busy_timeout(Duration::from_secs(60))?;
         // Readers never wait, and a commit is on the disk before it returns.
         connection.execute_batch(
@@ -64,23 +82,16 @@ impl Sql for Connection {
         Ok(self.prepare_cached(&statement.replace('$', "?"))?.execute(bound(parameters))? as u64)
     }
 
-    fn query(
-        &mut self,
-        statement: &str,
-        parameters: &[Value],
-        visit: &mut dyn FnMut(&[Value]) -> Result<()>,
-    ) -> Result<()> {
-        let mut statement = self.prepare_cached(&statement.replace('$', "?"))?;
-        let (columns, mut rows) = (statement.column_count(), statement.query(bound(parameters))?);
-        while let Some(row) = rows.next()? {
-            let value = |column| match row.get_ref(column) {
-                Ok(ValueRef::Integer(integer)) => Value::Integer(integer),
-                Ok(ValueRef::Text(text)) => str::from_utf8(text).map_or(Value::Null, Value::Text),
-                _ => Value::Null,
-            };
-            visit(&(0..columns).map(value).collect::<Vec<_>>())?;
-        }
-        Ok(())
+    fn query(&mut self, statement: &str, parameters: &[Value], visit: Visit) -> Result<()> {
+        run(&mut *self.prepare_cached(&statement.replace('$', "?"))?, parameters, visit)
+    }
+
+    fn query_all(&mut self, statement: &str, width: usize, values: &[Value], visit: Visit) -> Result<()> {
+        let statement = ["{FROM}", "{USING}", "{,}"]
+            .iter()
+            .fold(statement.replace('$', "?"), |text, mark| text.replace(mark, ""));
+        let mut statement = self.prepare_cached(&statement)?;
+        values.chunks(width).try_for_each(|parameters| run(&mut statement, parameters, visit))
     }
 
     fn stage(&mut self, produce: &mut dyn FnMut(Stage) -> Result<()>) -> Result<()> {

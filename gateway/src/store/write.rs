@@ -1,6 +1,7 @@
 //! Changing locations. Each write is one transaction and one version, with its rows logged for the
 //! gateways that follow.
 
+use std::collections::HashMap;
 use std::time::SystemTime;
 
 use gateway_ebpf::table::{Layer, Shape};
@@ -12,7 +13,7 @@ use crate::config::Config;
 use crate::locate::{Clash, Patterns, Row, shape_for};
 
 /// A write of more rows than this is not logged row by row. Followers then read everything again.
-const MAX_LOGGED: u64 = 100_000;
+pub(super) const MAX_LOGGED: u64 = 100_000;
 /// How many versions the history keeps, and how many keep their rows once a large write has come.
 const HISTORY: i64 = 10_000;
 const HISTORY_OF_LARGE: i64 = 10;
@@ -46,6 +47,18 @@ impl Transaction<'_> {
         Ok(logged != 0)
     }
 
+    /// Logs where subscriptions' identities are now. A row of its own for one of them still wins.
+    pub fn log_unless_placed(&mut self, moves: &HashMap<String, Option<String>>) -> Result<()> {
+        self.logged += moves.len() as u64;
+        let statement = "INSERT INTO dgw_changes SELECT $1, $2, $3 {FROM}
+            WHERE NOT EXISTS (SELECT 1 FROM dgw_locations WHERE identity = $2)";
+        let (version, is_worth_it) = (Value::Integer(self.version), self.logged <= MAX_LOGGED);
+        let rows = moves.iter().map(|(identity, pool)| {
+            [version, Value::Text(identity), pool.as_deref().map_or(Value::Null, Value::Text)]
+        });
+        self.sql.execute_all(statement, rows.take_while(|_| is_worth_it))
+    }
+
     /// Puts the rows that meet `condition` in the pool `$1`.
     fn reassign(&mut self, condition: &str, parameters: &[Value]) -> Result<()> {
         if self.log(
@@ -76,7 +89,7 @@ impl Transaction<'_> {
         shape: &Shape,
         describe: impl FnOnce(&mut Self, Clash) -> Error,
     ) -> Result<()> {
-        let (mut patterns, mut pools) = (Patterns::default(), std::collections::HashMap::new());
+        let (mut patterns, mut pools) = (Patterns::default(), HashMap::new());
         for location in read::patterns(self.sql)? {
             let next = (pools.len() % gateway_ebpf::table::MAX_POOLS) as u16;
             let (row, pool) = (
@@ -154,7 +167,8 @@ impl Store {
         self.write(source, true, |transaction| {
             let parameters = [Value::Text(&identity)];
             transaction.log(
-                "SELECT identity, CAST(NULL AS TEXT) AS pool FROM dgw_locations WHERE identity = $1",
+                "SELECT identity, (SELECT pool FROM dgw_identities WHERE identity = $1) AS pool
+                 FROM dgw_locations WHERE identity = $1",
                 &parameters,
             )?;
             transaction.rows =

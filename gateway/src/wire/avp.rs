@@ -40,6 +40,10 @@ impl<'a> Avp<'a> {
         Avps::new(self.data, 0)
     }
 
+    pub fn is_mandatory(&self) -> bool {
+        self.flags() & avp_flag::MANDATORY != 0
+    }
+
     pub fn find(&self, id: id::Id) -> Option<Self> {
         self.avps().with(id).next()
     }

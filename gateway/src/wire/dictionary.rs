@@ -4,6 +4,7 @@ use std::net::IpAddr;
 
 use serde::Deserialize;
 
+use super::id::{VENDOR_ERICSSON, VENDOR_ETSI};
 use super::{VENDOR_3GPP, application, avp_flag, id};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
@@ -73,6 +74,15 @@ macro_rules! avps {
             ($name, Definition { id: id::id($vendor, $code), kind: Kind::$kind, flags: avps!(@flags $flags) }),
         )*)*];
 
+        /// An AVP's name and definition.
+        pub fn entry(id: id::Id) -> Option<(&'static str, Definition)> {
+            let (name, kind) = match ((id >> 32) as u32, id as u32) {
+                $($(($vendor, $code) => ($name, Kind::$kind),)*)*
+                _ => return None,
+            };
+            Some((name, Definition { id, kind, flags: flags_of(id) }))
+        }
+
         /// The flags that the AVP is sent with. For a constant this folds to a constant.
         #[inline(always)]
         pub fn flags_of(id: id::Id) -> u8 {
@@ -89,11 +99,18 @@ const IETF: u32 = 0;
 avps! {
     IETF {
         1 "User-Name" Text M,
+        2 "User-Password" Octets M,
+        8 "Framed-IP-Address" Octets M,
         25 "Class" Octets M,
         27 "Session-Timeout" U32 M,
         30 "Called-Station-Id" Text M,
         33 "Proxy-State" Octets M,
         55 "Event-Timestamp" U32 M,
+        97 "Framed-IPv6-Prefix" Octets M,
+        104 "Digest-Realm" Text M,
+        110 "Digest-QoP" Text M,
+        111 "Digest-Algorithm" Text M,
+        121 "Digest-HA1" Text M,
         257 "Host-IP-Address" Address M,
         258 "Auth-Application-Id" U32 M,
         259 "Acct-Application-Id" U32 M,
@@ -145,6 +162,7 @@ avps! {
         627 "OC-Reduction-Percentage" U32 -,
     }
     VENDOR_3GPP {
+        18 "3GPP-SGSN-MCC-MNC" Text -,
         600 "Visited-Network-Identifier" Octets M,
         601 "Public-Identity" Text M,
         602 "Server-Name" Text M,
@@ -156,6 +174,7 @@ avps! {
         608 "SIP-Authentication-Scheme" Text M,
         609 "SIP-Authenticate" Octets M,
         610 "SIP-Authorization" Octets M,
+        611 "SIP-Authentication-Context" Octets M,
         612 "SIP-Auth-Data-Item" Grouped M,
         613 "SIP-Item-Number" U32 M,
         614 "Server-Assignment-Type" U32 M,
@@ -163,6 +182,10 @@ avps! {
         616 "Reason-Code" U32 M,
         617 "Reason-Info" Text M,
         618 "Charging-Information" Grouped M,
+        619 "Primary-Event-Charging-Function-Name" Text M,
+        620 "Secondary-Event-Charging-Function-Name" Text M,
+        621 "Primary-Charging-Collection-Function-Name" Text M,
+        622 "Secondary-Charging-Collection-Function-Name" Text M,
         623 "User-Authorization-Type" U32 M,
         624 "User-Data-Already-Available" U32 M,
         625 "Confidentiality-Key" Octets M,
@@ -170,20 +193,92 @@ avps! {
         628 "Supported-Features" Grouped -,
         629 "Feature-List-ID" U32 -,
         630 "Feature-List" U32 -,
+        631 "Supported-Applications" Grouped M,
         632 "Associated-Identities" Grouped -,
         633 "Originating-Request" U32 M,
         634 "Wildcarded-Public-Identity" Text -,
+        635 "SIP-Digest-Authenticate" Grouped -,
+        636 "Wildcarded-IMPU" Text -,
         637 "UAR-Flags" U32 -,
+        638 "Loose-Route-Indication" U32 -,
+        639 "SCSCF-Restoration-Info" Grouped -,
+        640 "Path" Octets -,
+        641 "Contact" Octets -,
+        642 "Subscription-Info" Grouped -,
+        643 "Call-ID-SIP-Header" Octets -,
+        644 "From-SIP-Header" Octets -,
+        645 "To-SIP-Header" Octets -,
+        646 "Record-Route" Octets -,
+        647 "Associated-Registered-Identities" Grouped -,
+        648 "Multiple-Registration-Indication" U32 -,
+        649 "Restoration-Info" Grouped -,
         650 "Session-Priority" U32 -,
+        651 "Identity-with-Emergency-Registration" Grouped -,
+        655 "SAR-Flags" U32 -,
         700 "User-Identity" Grouped M,
         701 "MSISDN" Octets M,
         703 "Data-Reference" U32 M,
         704 "Service-Indication" Octets M,
         1032 "RAT-Type" U32 -,
+        1263 "Access-Network-Information" Octets -,
         1405 "ULR-Flags" U32 M,
         1407 "Visited-PLMN-Id" Octets M,
         1408 "Requested-EUTRAN-Authentication-Info" Grouped M,
         1410 "Number-Of-Requested-Vectors" U32 M,
+        1413 "Authentication-Info" Grouped M,
+        1414 "E-UTRAN-Vector" Grouped M,
+        1447 "RAND" Octets M,
+        1448 "XRES" Octets M,
+        1449 "AUTN" Octets M,
+        1450 "KASME" Octets M,
+        1453 "Kc" Octets M,
+        1454 "SRES" Octets M,
+    }
+    VENDOR_ETSI {
+        500 "Line-Identifier" Octets M,
+    }
+    VENDOR_ERICSSON {
+        280 "SSO-Status" U32 -,
+        288 "Activity-Information" Grouped -,
+        289 "Feature-Tag" Text -,
+        333 "GPRS-Roaming-Status" U32 -,
+        1192 "Secondary-Digest-HA1" Text -,
+    }
+}
+
+/// The names of an enumerated AVP's values, which start at zero. Empty for any other AVP.
+pub fn values_of(id: id::Id) -> &'static [&'static str] {
+    match id {
+        id::AUTH_SESSION_STATE => &["STATE_MAINTAINED", "NO_STATE_MAINTAINED"],
+        id::DISCONNECT_CAUSE => &["REBOOTING", "BUSY", "DO_NOT_WANT_TO_TALK_TO_YOU"],
+        id::SERVER_ASSIGNMENT_TYPE => &[
+            "NO_ASSIGNMENT",
+            "REGISTRATION",
+            "RE_REGISTRATION",
+            "UNREGISTERED_USER",
+            "TIMEOUT_DEREGISTRATION",
+            "USER_DEREGISTRATION",
+            "TIMEOUT_DEREGISTRATION_STORE_SERVER_NAME",
+            "USER_DEREGISTRATION_STORE_SERVER_NAME",
+            "ADMINISTRATIVE_DEREGISTRATION",
+            "AUTHENTICATION_FAILURE",
+            "AUTHENTICATION_TIMEOUT",
+            "DEREGISTRATION_TOO_MUCH_DATA",
+            "AAA_USER_DATA_REQUEST",
+            "PGW_UPDATE",
+            "RESTORATION",
+        ],
+        id::REASON_CODE => {
+            &["PERMANENT_TERMINATION", "NEW_SERVER_ASSIGNED", "SERVER_CHANGE", "REMOVE_S-CSCF"]
+        }
+        id::USER_AUTHORIZATION_TYPE => &["REGISTRATION", "DE_REGISTRATION", "REGISTRATION_AND_CAPABILITIES"],
+        id::USER_DATA_ALREADY_AVAILABLE => &["USER_DATA_NOT_AVAILABLE", "USER_DATA_ALREADY_AVAILABLE"],
+        id::ORIGINATING_REQUEST => &["ORIGINATING"],
+        id::LOOSE_ROUTE_INDICATION => &["LOOSE_ROUTE_NOT_REQUIRED", "LOOSE_ROUTE_REQUIRED"],
+        id::MULTIPLE_REGISTRATION_INDICATION => &["NOT_MULTIPLE_REGISTRATION", "MULTIPLE_REGISTRATION"],
+        id::SESSION_PRIORITY => &["PRIORITY-0", "PRIORITY-1", "PRIORITY-2", "PRIORITY-3", "PRIORITY-4"],
+        id::GPRS_ROAMING_STATUS => &["HOME", "VISITED"],
+        _ => &[],
     }
 }
 
@@ -255,5 +350,5 @@ pub fn name_of(table: &[(&str, u32)], number: u32) -> String {
 }
 
 pub fn by_id(id: id::Id) -> Option<Definition> {
-    AVPS.iter().map(|&(_, definition)| definition).find(|definition| definition.id == id)
+    entry(id).map(|(_, definition)| definition)
 }

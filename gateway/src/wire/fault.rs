@@ -44,6 +44,13 @@ impl Fault {
         )
     }
 
+    /// The same fault, found inside `group` (RFC 6733 7.5).
+    pub fn within(self, group: &Avp) -> Self {
+        let mut failed = Vec::new();
+        Builder::avps(&mut failed).flagged(group.id, group.flags(), &self.failed);
+        Self { failed: failed.into(), ..self }
+    }
+
     /// Appends Error-Message and Failed-AVP.
     pub fn write_details(&self, answer: &mut Builder) {
         answer.put(id::ERROR_MESSAGE, self.reason);
@@ -58,6 +65,9 @@ impl Fault {
         let member = match id {
             id::SUBSCRIPTION_ID => Some(id::SUBSCRIPTION_ID_TYPE),
             id::USER_IDENTITY => Some(id::PUBLIC_IDENTITY),
+            id::VENDOR_SPECIFIC_APPLICATION_ID => Some(id::VENDOR_ID),
+            id::SIP_AUTH_DATA_ITEM => Some(id::SIP_AUTHENTICATION_SCHEME),
+            id::DEREGISTRATION_REASON => Some(id::REASON_CODE),
             _ => None,
         };
         let mut failed = Vec::new();

@@ -2,7 +2,7 @@
 
 use gateway_ebpf::diameter::VERSION;
 
-use super::{Avp, Avps, Fault, flag, id, result};
+use super::{Avp, Avps, Fault, Outcome, flag, id, result};
 
 pub const HEADER_LEN: usize = gateway_ebpf::diameter::HEADER_LEN as usize;
 
@@ -92,6 +92,13 @@ impl<'a> Message<'a> {
         Ok(bytes.and_then(|bytes| Some(Self { header: Header::read(bytes)?, bytes })))
     }
 
+    /// The whole messages that `stream` starts with.
+    pub fn all(mut stream: &'a [u8]) -> impl Iterator<Item = Self> {
+        std::iter::from_fn(move || {
+            Self::first(stream, usize::MAX).ok()?.inspect(|message| stream = &stream[message.bytes.len()..])
+        })
+    }
+
     /// `bytes` as a message, if they are exactly one.
     pub fn whole(bytes: &'a [u8]) -> Option<Self> {
         Self::first(bytes, usize::MAX).ok()?.filter(|message| message.bytes.len() == bytes.len())
@@ -142,8 +149,12 @@ impl<'a> Message<'a> {
 
     /// Result-Code, or else Experimental-Result-Code.
     pub fn result(&self) -> Option<u32> {
-        self.u32(id::RESULT_CODE)
-            .or_else(|| self.find(id::EXPERIMENTAL_RESULT)?.find(id::EXPERIMENTAL_RESULT_CODE)?.u32())
+        self.outcome().map(|outcome| outcome.code)
+    }
+
+    pub fn outcome(&self) -> Option<Outcome> {
+        let experimental = || self.find(id::EXPERIMENTAL_RESULT)?.find(id::EXPERIMENTAL_RESULT_CODE)?.u32();
+        self.u32(id::RESULT_CODE).map(Outcome::base).or_else(|| experimental().map(Outcome::experimental))
     }
 }
 

@@ -6,12 +6,15 @@ mod avp;
 mod builder;
 pub mod dictionary;
 mod fault;
+pub mod id;
 mod message;
+mod outcome;
 
 pub use avp::{Avp, Avps};
 pub use builder::Builder;
 pub use fault::Fault;
 pub use gateway_ebpf::diameter::{
-    NO_STATE_MAINTAINED, VENDOR_3GPP, application, avp as id, avp_flag, command, flag, result,
+    NO_STATE_MAINTAINED, VENDOR_3GPP, application, avp_flag, command, flag, result,
 };
 pub use message::{FramingError, HEADER_LEN, Header, Message, message_len};
+pub use outcome::Outcome;

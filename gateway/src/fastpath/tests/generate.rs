@@ -17,6 +17,8 @@ pub const CONFIGS: [&str; 3] = [
     [[mediation]]\ncommand = 'AIR'\nanswer = [{ set = 'Result-Code', value = 2002 }]
     [[route]]\navps = [{ name = 'User-Identity/Public-Identity', prefix = 'sip:bob' }]\npool = 'east'
     [[route]]\ncommand = 'MAR'\nfrom = 'e*'\naction = 'reject'
+    [[route]]\ncommand = 'SAR'\nfrom = 'c'\ncheck = true
+    [[pool]]\nname = 'local'\nbuiltin = true\n[[route]]\ncommand = 'UDR'\naction = 'redirect'\npool = 'local'
     [[route]]\n",
 ];
 

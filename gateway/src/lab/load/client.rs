@@ -16,7 +16,8 @@ const MAX_GIVEN_UP: usize = 1 << 16;
 struct Asked {
     due: Instant,
     user: u64,
-    command: u32,
+    /// Its place in the mix.
+    step: usize,
 }
 
 pub struct Client {
@@ -24,6 +25,8 @@ pub struct Client {
     out: Vec<u8>,
     open: FxHashMap<u32, Asked>,
     given_up: FxHashSet<u32>,
+    /// Users in the middle of a sequence, and their next steps.
+    sequels: Vec<(u64, usize)>,
     is_up: bool,
 }
 
@@ -34,6 +37,7 @@ impl Client {
             out: Vec::new(),
             open: FxHashMap::default(),
             given_up: FxHashSet::default(),
+            sequels: Vec::new(),
             is_up: true,
         }
     }
@@ -48,8 +52,8 @@ impl Client {
 
     pub fn ask(&mut self, run: &mut Run, due: Instant) {
         let plan = run.plan;
-        let (user, command) =
-            (run.random.u64(plan.users.clone()), plan.mix[run.random.usize(..plan.mix.len())]);
+        let (user, step) = self.sequels.pop().unwrap_or_else(|| run.draw());
+        let command = plan.mix[step];
         run.tally.sent += 1;
         if !self.is_up {
             run.tally.lost += 1;
@@ -59,7 +63,7 @@ impl Client {
         run.select(user);
         Query { command, number, from: &self.peer.identity, realm: &plan.realm, user: &run.user }
             .write(&mut self.out, |_| ());
-        self.open.insert(number, Asked { due, user, command });
+        self.open.insert(number, Asked { due, user, step });
     }
 
     pub fn write(&mut self, run: &mut Run) {
@@ -77,7 +81,11 @@ impl Client {
                 let now = Instant::now();
                 self.peer.drain(&mut self.out, |own, answer, _| {
                     match self.open.remove(&answer.header.hop_by_hop) {
-                        Some(asked) => check(run, own, &asked, &answer, now),
+                        Some(asked) => {
+                            check(run, own, &asked, &answer, now);
+                            let goes_on = run.plan.is_sequence && asked.step + 1 < run.plan.mix.len();
+                            self.sequels.extend(goes_on.then_some((asked.user, asked.step + 1)));
+                        }
                         None => {
                             run.tally.doubled += u64::from(!self.given_up.remove(&answer.header.hop_by_hop))
                         }
@@ -114,7 +122,7 @@ impl Client {
 
 fn check(run: &mut Run, own: &Identity, asked: &Asked, answer: &Message, now: Instant) {
     let (header, result) = (answer.header, answer.result().unwrap_or(0));
-    let is_ours = (header.end_to_end, header.command) == (header.hop_by_hop, asked.command)
+    let is_ours = (header.end_to_end, header.command) == (header.hop_by_hop, run.plan.mix[asked.step])
         && answer.text(id::SESSION_ID) == Some(&Query::session(own, header.hop_by_hop));
     // Who served the user, or is said to. The gateway's own errors name nobody.
     let server = match result {

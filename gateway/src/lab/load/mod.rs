@@ -42,6 +42,8 @@ pub struct Plan {
     pub requests: u64,
     /// Each request's command is drawn from these.
     pub mix: Vec<u32>,
+    /// Has each user send all of `mix` in order, and nobody twice before all have had a turn.
+    pub is_sequence: bool,
     /// Each request's user is drawn from these numbers.
     pub users: std::ops::Range<u64>,
     /// These three have `{}` where the number goes.
@@ -55,6 +57,15 @@ pub struct Plan {
     pub seed: u64,
 }
 
+impl Plan {
+    pub const REGISTRATION: [u32; 4] = [
+        command::USER_AUTHORIZATION,
+        command::MULTIMEDIA_AUTH,
+        command::USER_AUTHORIZATION,
+        command::SERVER_ASSIGNMENT,
+    ];
+}
+
 impl Default for Plan {
     fn default() -> Self {
         Self {
@@ -63,6 +74,7 @@ impl Default for Plan {
             duration: Duration::MAX,
             requests: u64::MAX,
             mix: vec![command::LOCATION_INFO],
+            is_sequence: false,
             users: 0..1000,
             public: format!("sip:user{{}}@{REALM}"),
             private: format!("user{{}}@{REALM}"),
@@ -128,6 +140,7 @@ impl Generator {
             tally: Tally::default(),
             random: fastrand::Rng::with_seed(plan.seed),
             user: User::default(),
+            started: plan.seed,
         };
         let (start, mut events) = (Instant::now(), Events::with_capacity(1024));
         let (mut swept, mut ready): (_, Vec<_>) = (start, (0..self.clients.len()).collect());
@@ -192,9 +205,23 @@ struct Run<'a> {
     tally: Tally,
     random: fastrand::Rng,
     user: User,
+    /// Sequences so far, counted from the seed.
+    started: u64,
 }
 
 impl Run<'_> {
+    /// A user's number, and a place in the mix.
+    fn draw(&mut self) -> (u64, usize) {
+        /// A prime, so that the steps reach every user and neighbours lie far apart.
+        const STRIDE: u128 = 2_654_435_761;
+        let users = &self.plan.users;
+        if !self.plan.is_sequence {
+            return (self.random.u64(users.clone()), self.random.usize(..self.plan.mix.len()));
+        }
+        self.started += 1;
+        (users.start + (u128::from(self.started) * STRIDE % u128::from(users.end - users.start)) as u64, 0)
+    }
+
     /// Makes `self.user` the one with this number.
     fn select(&mut self, number: u64) {
         for (text, pattern) in

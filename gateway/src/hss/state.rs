@@ -1,0 +1,212 @@
+//! What the network has made of a subscription. It is stored as JSON in just this shape.
+
+use data_encoding::BASE64;
+use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
+
+use super::Subscription;
+use super::subscription::is_default;
+use crate::wire::{Avp, Avps, Builder, id};
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct State {
+    /// One for each private identity, and one for each set, in the subscription's order.
+    pub privates: Vec<Authentication>,
+    pub sets: Vec<Standing>,
+    /// All of a subscription's identities have the same S-CSCF.
+    #[serde(skip_serializing_if = "is_default")]
+    pub server: Option<Server>,
+    /// An I-CSCF has found that S-CSCF unreachable, so another may take over by a SAR (TS 23.380 4.3).
+    #[serde(skip_serializing_if = "is_default")]
+    pub may_reassign: bool,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Authentication {
+    /// The highest sequence number that may have been used.
+    pub sqn: u64,
+    /// Whether the last challenge was SIP Digest's, so that the S-CSCF holds the hash.
+    #[serde(skip_serializing_if = "is_default")]
+    pub uses_digest: bool,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Server {
+    /// Its SIP URI.
+    pub name: String,
+    pub host: String,
+    pub realm: String,
+    /// The peer that its last request came through, if that is not itself.
+    #[serde(skip_serializing_if = "is_default")]
+    pub via: Option<String>,
+    /// Those that both sides support.
+    #[serde(skip_serializing_if = "is_default")]
+    pub features: u32,
+}
+
+/// Registered if it has registrations, else unregistered if it is kept, else not registered.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Standing {
+    #[serde(skip_serializing_if = "is_default")]
+    pub registrations: Vec<Registration>,
+    #[serde(skip_serializing_if = "is_default")]
+    pub is_kept: bool,
+    /// The private identities whose authentication is pending.
+    #[serde(skip_serializing_if = "is_default")]
+    pub pending: Vec<usize>,
+    /// The S-CSCF has not confirmed the last change, so its next SAA has the profile whatever it says.
+    #[serde(skip_serializing_if = "is_default")]
+    pub is_stale: bool,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Registration {
+    pub private: usize,
+    #[serde(skip_serializing_if = "is_default")]
+    pub restoration: Restoration,
+}
+
+impl State {
+    pub fn new(subscription: &Subscription) -> Self {
+        Self {
+            privates: vec![Authentication::default(); subscription.privates.len()],
+            sets: vec![Standing::default(); subscription.sets.len()],
+            ..Self::default()
+        }
+    }
+
+    /// Whether every place that either names is there.
+    pub fn fits(&self, subscription: &Subscription) -> bool {
+        let exists = |&private: &usize| private < subscription.privates.len();
+        let users = self.sets.iter().flat_map(|set| set.registered().chain(set.pending.iter().copied()));
+        (self.privates.len(), self.sets.len()) == (subscription.privates.len(), subscription.sets.len())
+            && !self.privates.is_empty()
+            && users.into_iter().all(|private| exists(&private))
+            && subscription.sets.iter().all(|set| !set.privates.is_empty() && set.privates.iter().all(exists))
+    }
+
+    /// Forgets the S-CSCF once nothing needs it.
+    pub fn tidy(&mut self) {
+        self.sets.iter_mut().for_each(|set| set.is_stale &= set.is_served());
+        if self.sets.iter().all(is_default) {
+            (self.server, self.may_reassign) = (None, false);
+        }
+    }
+}
+
+impl Server {
+    pub fn is(&self, other: &Self) -> bool {
+        self.name.eq_ignore_ascii_case(&other.name)
+    }
+
+    pub fn has(&self, feature: u32) -> bool {
+        self.features & feature != 0
+    }
+}
+
+impl Standing {
+    pub fn is_registered(&self) -> bool {
+        !self.registrations.is_empty()
+    }
+
+    /// Whether an S-CSCF holds its profile: it is registered or unregistered.
+    pub fn is_served(&self) -> bool {
+        self.is_registered() || self.is_kept
+    }
+
+    pub fn registered(&self) -> impl Iterator<Item = usize> {
+        self.registrations.iter().map(|registration| registration.private)
+    }
+
+    pub fn registration(&mut self, private: usize) -> Option<&mut Registration> {
+        self.registrations.iter_mut().find(|registration| registration.private == private)
+    }
+
+    /// Ends one private identity's registration, or all. The last one takes the set with it.
+    pub fn deregister(&mut self, private: Option<usize>) {
+        let stays = |other: usize| private.is_some_and(|private| private != other);
+        self.registrations.retain(|registration| stays(registration.private));
+        self.pending.retain(|&other| stays(other));
+        self.is_kept = false;
+    }
+
+    pub fn name(&self) -> &'static str {
+        match (self.is_registered(), self.is_kept) {
+            (true, _) => "registered",
+            (false, true) => "unregistered",
+            (false, false) => "not registered",
+        }
+    }
+}
+
+/// The members of an SCSCF-Restoration-Info but its User-Name, as they came.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Restoration(Vec<u8>);
+
+impl Restoration {
+    pub const MAX_LEN: usize = 16 << 10;
+
+    pub fn of(info: &Avp) -> Self {
+        Self::from_avps(info.avps().flatten().filter(|avp| avp.id != id::USER_NAME))
+    }
+
+    fn from_avps<'a>(avps: impl Iterator<Item = Avp<'a>>) -> Self {
+        let mut bytes = Vec::new();
+        avps.for_each(|avp| _ = Builder::avps(&mut bytes).raw(avp.raw));
+        Self(bytes)
+    }
+
+    pub fn bytes(&self) -> &[u8] {
+        &self.0
+    }
+
+    pub fn contacts(&self) -> impl Iterator<Item = Avp<'_>> {
+        Avps::new(&self.0, 0).with(id::RESTORATION_INFO)
+    }
+
+    /// Whether each contact is one flow of several (RFC 5626), and so says nothing of the others.
+    pub fn is_partial(&self) -> bool {
+        !self.0.is_empty() && self.contacts().all(|contact| flow_of(&contact).is_some())
+    }
+
+    /// Without the flows that `other` names.
+    pub fn without(&self, other: &Self) -> Self {
+        let named: Vec<_> = other.contacts().filter_map(|contact| flow_of(&contact)).collect();
+        let stays = |avp: &Avp| {
+            avp.id != id::RESTORATION_INFO || flow_of(avp).is_none_or(|flow| !named.contains(&flow))
+        };
+        Self::from_avps(Avps::new(&self.0, 0).flatten().filter(stays))
+    }
+
+    /// After an update by the S-CSCF.
+    pub fn with(&self, update: &Self) -> Self {
+        let others = if update.is_partial() { self.without(update) } else { Self::default() };
+        Self::from_avps(others.contacts().chain(Avps::new(&update.0, 0).flatten()))
+    }
+}
+
+/// A Restoration-Info's `reg-id` and `+sip.instance`.
+fn flow_of(contact: &Avp) -> Option<[String; 2]> {
+    let header = String::from_utf8_lossy(contact.find(id::CONTACT)?.data).to_lowercase();
+    let parameter = |wanted: &str| {
+        let mut all = header.split(';').filter_map(|parameter| parameter.split_once('='));
+        all.find(|(name, _)| name.trim() == wanted).map(|(_, value)| value.trim().to_owned())
+    };
+    Some([parameter("reg-id")?, parameter("+sip.instance").unwrap_or_default()])
+}
+
+impl Serialize for Restoration {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_str(&BASE64.encode(&self.0))
+    }
+}
+
+impl<'de> Deserialize<'de> for Restoration {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        BASE64.decode(String::deserialize(deserializer)?.as_bytes()).map(Self).map_err(de::Error::custom)
+    }
+}

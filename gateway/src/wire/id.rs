@@ -1,0 +1,69 @@
+//! AVPs, each as its vendor in the high half and its code in the low one. Those that routing reads are in
+//! `gateway_ebpf`.
+
+pub use gateway_ebpf::diameter::avp::*;
+
+use super::VENDOR_3GPP;
+
+pub const VENDOR_ETSI: u32 = 13019;
+pub const VENDOR_ERICSSON: u32 = 193;
+
+pub const USER_PASSWORD: Id = 2;
+pub const FRAMED_IP_ADDRESS: Id = 8;
+pub const PROXY_STATE: Id = 33;
+pub const EVENT_TIMESTAMP: Id = 55;
+pub const FRAMED_IPV6_PREFIX: Id = 97;
+pub const DIGEST_REALM: Id = 104;
+pub const DIGEST_QOP: Id = 110;
+pub const DIGEST_ALGORITHM: Id = 111;
+pub const DIGEST_HA1: Id = 121;
+pub const SGSN_MCC_MNC: Id = id(VENDOR_3GPP, 18);
+pub const SERVER_CAPABILITIES: Id = id(VENDOR_3GPP, 603);
+pub const MANDATORY_CAPABILITY: Id = id(VENDOR_3GPP, 604);
+pub const OPTIONAL_CAPABILITY: Id = id(VENDOR_3GPP, 605);
+pub const SIP_AUTHENTICATE: Id = id(VENDOR_3GPP, 609);
+pub const SIP_AUTHORIZATION: Id = id(VENDOR_3GPP, 610);
+pub const SIP_AUTHENTICATION_CONTEXT: Id = id(VENDOR_3GPP, 611);
+pub const SIP_ITEM_NUMBER: Id = id(VENDOR_3GPP, 613);
+pub const DEREGISTRATION_REASON: Id = id(VENDOR_3GPP, 615);
+pub const REASON_CODE: Id = id(VENDOR_3GPP, 616);
+pub const REASON_INFO: Id = id(VENDOR_3GPP, 617);
+pub const CHARGING_INFORMATION: Id = id(VENDOR_3GPP, 618);
+pub const PRIMARY_EVENT_CHARGING_FUNCTION_NAME: Id = id(VENDOR_3GPP, 619);
+pub const SECONDARY_EVENT_CHARGING_FUNCTION_NAME: Id = id(VENDOR_3GPP, 620);
+pub const PRIMARY_CHARGING_COLLECTION_FUNCTION_NAME: Id = id(VENDOR_3GPP, 621);
+pub const SECONDARY_CHARGING_COLLECTION_FUNCTION_NAME: Id = id(VENDOR_3GPP, 622);
+pub const USER_AUTHORIZATION_TYPE: Id = id(VENDOR_3GPP, 623);
+pub const CONFIDENTIALITY_KEY: Id = id(VENDOR_3GPP, 625);
+pub const INTEGRITY_KEY: Id = id(VENDOR_3GPP, 626);
+pub const SUPPORTED_FEATURES: Id = id(VENDOR_3GPP, 628);
+pub const FEATURE_LIST_ID: Id = id(VENDOR_3GPP, 629);
+pub const FEATURE_LIST: Id = id(VENDOR_3GPP, 630);
+pub const ASSOCIATED_IDENTITIES: Id = id(VENDOR_3GPP, 632);
+pub const ORIGINATING_REQUEST: Id = id(VENDOR_3GPP, 633);
+pub const SIP_DIGEST_AUTHENTICATE: Id = id(VENDOR_3GPP, 635);
+pub const WILDCARDED_IMPU: Id = id(VENDOR_3GPP, 636);
+pub const LOOSE_ROUTE_INDICATION: Id = id(VENDOR_3GPP, 638);
+pub const SCSCF_RESTORATION_INFO: Id = id(VENDOR_3GPP, 639);
+pub const PATH: Id = id(VENDOR_3GPP, 640);
+pub const CONTACT: Id = id(VENDOR_3GPP, 641);
+pub const SUBSCRIPTION_INFO: Id = id(VENDOR_3GPP, 642);
+pub const CALL_ID_SIP_HEADER: Id = id(VENDOR_3GPP, 643);
+pub const FROM_SIP_HEADER: Id = id(VENDOR_3GPP, 644);
+pub const TO_SIP_HEADER: Id = id(VENDOR_3GPP, 645);
+pub const RECORD_ROUTE: Id = id(VENDOR_3GPP, 646);
+pub const ASSOCIATED_REGISTERED_IDENTITIES: Id = id(VENDOR_3GPP, 647);
+pub const MULTIPLE_REGISTRATION_INDICATION: Id = id(VENDOR_3GPP, 648);
+pub const RESTORATION_INFO: Id = id(VENDOR_3GPP, 649);
+pub const IDENTITY_WITH_EMERGENCY_REGISTRATION: Id = id(VENDOR_3GPP, 651);
+pub const SAR_FLAGS: Id = id(VENDOR_3GPP, 655);
+pub const ACCESS_NETWORK_INFORMATION: Id = id(VENDOR_3GPP, 1263);
+pub const XRES: Id = id(VENDOR_3GPP, 1448);
+pub const KASME: Id = id(VENDOR_3GPP, 1450);
+pub const KC: Id = id(VENDOR_3GPP, 1453);
+pub const SRES: Id = id(VENDOR_3GPP, 1454);
+pub const LINE_IDENTIFIER: Id = id(VENDOR_ETSI, 500);
+pub const ACTIVITY_INFORMATION: Id = id(VENDOR_ERICSSON, 288);
+pub const FEATURE_TAG: Id = id(VENDOR_ERICSSON, 289);
+pub const GPRS_ROAMING_STATUS: Id = id(VENDOR_ERICSSON, 333);
+pub const SECONDARY_DIGEST_HA1: Id = id(VENDOR_ERICSSON, 1192);
