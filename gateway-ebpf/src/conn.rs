@@ -144,6 +144,9 @@ pub struct Peer {
     /// A bit for each rule that applies to its requests.
     pub rules: Word64,
     pub flags: Word32,
+    /// For metrics: its own label, and that of the first pool that it is in.
+    pub label: Word32,
+    pub pool: Word32,
     pub host: Name,
     pub realm: Name,
 }

@@ -22,6 +22,8 @@ pub struct Control {
     pub is_generic: Word32,
     /// Nonzero while userspace is not watching for ACKs that are due.
     pub dozing: Word32,
+    /// How many traces are running.
+    pub tracers: Word32,
 }
 
 /// The connections that have something to send.
@@ -54,6 +56,8 @@ pub struct Counters {
     pub answers: Word64,
     pub ignored: Word64,
     pub kicks: Word64,
+    /// Exchanges that a trace had no room for.
+    pub untraced: Word64,
     pub deferred: [Word64; 16],
 }
 
@@ -96,6 +100,24 @@ pub struct Kick {
 impl Kick {
     /// IEEE 802's first type for local experiments.
     pub const ETHERTYPE: u16 = 0x88b5;
+}
+
+/// An exchange, for a trace. Its request and its answer follow.
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C)]
+pub struct Traced {
+    pub asked_at: u64,
+    pub answered_at: u64,
+    /// Handles of the two connections.
+    pub asker: u32,
+    pub server: u32,
+    pub pool: u32,
+    pub request_len: u32,
+}
+
+impl Traced {
+    /// For the gateway's own answer.
+    pub const NO_SERVER: u32 = u32::MAX;
 }
 
 /// A message from the program to the process.

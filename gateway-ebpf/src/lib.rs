@@ -18,5 +18,6 @@ pub mod pending;
 pub mod plan;
 pub mod reason;
 pub mod table;
+pub mod tally;
 pub mod tcp;
 pub mod text;

@@ -34,6 +34,8 @@ pub struct Pending {
     pub len: Word32,
     /// Nonzero if the gateway offered overload control in the asker's place.
     pub offered: Word32,
+    /// The label of the pool that it was routed to.
+    pub pool: Word32,
     pub sent_at: Word64,
 }
 

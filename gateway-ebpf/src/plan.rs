@@ -65,7 +65,9 @@ pub struct Rules {
     pub rules: [Rule; MAX_RULES],
     /// Auth-Session-State, Origin-Host and Origin-Realm, for the gateway's own answers.
     pub origin: Avps<135>,
-    pub spare: [u64; 191],
+    /// The gateway's, for metrics.
+    pub label: u32,
+    pub spare: [u32; 381],
 }
 
 pub const NO_POOL: u32 = u32::MAX;
@@ -130,7 +132,9 @@ pub struct Pool {
     /// For each share, the index of its member's connection, or `NO_CONN`.
     pub shares: [u16; SHARES],
     /// Nonzero if the members are agents, so that Destination-Host and -Realm stay as they are.
-    pub are_agents: u32,
+    pub are_agents: u16,
+    /// For metrics.
+    pub label: u16,
     /// What a redirect says. Empty if no member is usable, or if it does not fit.
     pub redirect: Avps<510>,
 }

@@ -10,6 +10,7 @@ pub mod time;
 pub mod table;
 pub mod wire;
 
+pub mod capture;
 pub mod cx;
 
 pub mod config;
@@ -29,6 +30,7 @@ pub mod trust;
 pub mod fastpath;
 pub mod store;
 
+pub mod doctor;
 pub mod transport;
 
 pub mod agent;

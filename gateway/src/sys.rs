@@ -1,4 +1,4 @@
-//! System calls that no crate wraps safely: for shared memory, TCP repair, SCTP and the lab.
+//! System calls that no crate wraps safely: for shared memory, TCP repair, SCTP and ethtool.
 
 #![allow(unsafe_code)]
 
@@ -144,9 +144,31 @@ pub fn disconnect(socket: &Socket) -> io::Result<()> {
     })
 }
 
-/// Runs one of ethtool's commands that set a single value, on an interface of the socket's namespace.
-pub fn ethtool(socket: &Socket, interface: &str, command: u32, value: u32) -> io::Result<()> {
-    let mut argument = [command, value];
+/// Those of ethtool's commands that get or set a single value.
+#[derive(Clone, Copy)]
+pub enum Ethtool {
+    TransmitChecksum = 0x16,
+    SetTransmitChecksum = 0x17,
+    Flags = 0x25,
+    Gro = 0x2b,
+    SetGro = 0x2c,
+}
+
+/// `interface` is in the socket's namespace.
+pub fn ethtool(socket: &Socket, interface: &str, command: Ethtool, value: u32) -> io::Result<u32> {
+    ask_driver(socket, interface, command as u32, value).map(|words| words[1])
+}
+
+pub fn driver(socket: &Socket, interface: &str) -> io::Result<String> {
+    const DRIVER_INFO: u32 = 3;
+    let words = ask_driver(socket, interface, DRIVER_INFO, 0)?;
+    let name = bytemuck::cast_slice(&words[1..9]).split(|&byte: &u8| byte == 0).next().unwrap_or_default();
+    Ok(String::from_utf8_lossy(name).into())
+}
+
+fn ask_driver(socket: &Socket, interface: &str, command: u32, value: u32) -> io::Result<[u32; 64]> {
+    let mut argument = [0; 64];
+    (argument[0], argument[1]) = (command, value);
     let mut ifr_name = [0; libc::IFNAMSIZ];
     ifr_name
         .iter_mut()
@@ -156,10 +178,11 @@ pub fn ethtool(socket: &Socket, interface: &str, command: u32, value: u32) -> io
         ifr_name,
         ifr_ifru: libc::__c_anonymous_ifr_ifru { ifru_data: argument.as_mut_ptr().cast() },
     };
-    // SAFETY: the name ends with a zero, and these commands read two words.
+    // SAFETY: the name ends with a zero, and these commands use at most 49 words.
     check("ethtool", interface, unsafe {
         libc::ioctl(socket.as_raw_fd(), libc::SIOCETHTOOL as _, &mut request)
-    })
+    })?;
+    Ok(argument)
 }
 
 /// The address as the kernel lays it out.

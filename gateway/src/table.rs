@@ -16,6 +16,9 @@ const DELIMITERS: [u8; 4] = *b",;\t|";
 /// The header is looked for in this much of the file.
 pub const START_LEN: u64 = 1 << 16;
 
+const MAX_ROW: u64 = 1 << 20;
+const ROW_IS_TOO_LONG: &str = "the row is longer than 1 MiB: is a quote or a line's end missing?";
+
 /// The columns that one kind of table has. Any others are ignored.
 pub trait Column: Copy + PartialEq + 'static {
     const WITHOUT_HEADER: &[Self];
@@ -149,17 +152,19 @@ fn read_table<C>(
 ) -> Outcome {
     // This is a comment of its own, unless an open quote swallows it.
     let trailer = [newline, b'#', b'\x04', newline];
-    let (mut reader, mut record) = (reader(bytes.chain(&trailer[..]), delimiter, newline), ByteRecord::new());
+    let (mut reader, mut record) =
+        (reader(bytes.chain(&trailer[..]).take(0), delimiter, newline), ByteRecord::new());
     for index in 0.. {
-        if !reader.read_byte_record(&mut record).map_err(|error| (None, error.to_string()))? {
+        let start = if newline == b'\n' { reader.position().line() } else { index as u64 + 1 };
+        reader.get_mut().set_limit(MAX_ROW);
+        let has_row = reader.read_byte_record(&mut record).map_err(|error| (None, error.to_string()))?;
+        if reader.get_ref().limit() == 0 {
+            return Err((Some(start), ROW_IS_TOO_LONG.into()));
+        } else if !has_row {
             break;
         }
         let breaks = record.as_slice().iter().filter(|&&byte| byte == b'\n').count() as u64;
-        let line = if newline == b'\n' {
-            reader.position().line().saturating_sub(1 + breaks)
-        } else {
-            index as u64 + 1
-        };
+        let line = if newline == b'\n' { reader.position().line().saturating_sub(1 + breaks) } else { start };
         if record.as_slice().ends_with(&trailer) {
             return Err((Some(line + 1), "a quote is never closed".into()));
         }
@@ -172,9 +177,12 @@ fn read_table<C>(
 
 /// Each line is an object, whose keys are the columns.
 fn read_json<C: Column>(bytes: impl Read, newline: u8, on_row: OnRow<C>) -> Outcome {
-    for (line, text) in (1..).zip(io::BufReader::new(bytes).split(newline)) {
+    let mut bytes = io::BufReader::new(bytes);
+    let lines = std::iter::from_fn(|| bytes.by_ref().take(MAX_ROW).split(newline).next());
+    for (line, text) in (1..).zip(lines) {
         let read = || {
             let text = text.map_err(|error| error.to_string())?;
+            let text = Some(text).filter(|text| (text.len() as u64) < MAX_ROW).ok_or(ROW_IS_TOO_LONG)?;
             let text = text::decode(&text).ok_or(NOT_UTF_8)?;
             if tidy(&text).is_empty() {
                 return Ok(());

@@ -39,7 +39,12 @@ pub fn open<'a>(
     encoding: Option<&'static Encoding>,
     progress: Option<&'a AtomicU64>,
 ) -> io::Result<impl Read + use<'a>> {
-    let (mut file, mut start) = (Counted(File::open(path)?, progress), Vec::new());
+    as_utf8(Counted(File::open(path)?, progress), encoding)
+}
+
+/// What [`open`] does, for any source of bytes.
+pub fn as_utf8<R: Read>(mut file: R, encoding: Option<&'static Encoding>) -> io::Result<impl Read + use<R>> {
+    let mut start = Vec::new();
     file.by_ref().take(2).read_to_end(&mut start)?;
     let encoding = match start[..] {
         [1..0x80, 0] => Some(encoding_rs::UTF_16LE),

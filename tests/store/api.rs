@@ -37,7 +37,9 @@ fn each_described_call_exists_and_all_but_status_need_the_token() {
                     "{request}"
                 );
             }
-            let (status, body) = gateway.call(&method, &format!("/api/v1{filled}"), "");
+            // A trace that is not refused never ends.
+            let query = if path == "/trace" { "?result=never" } else { "" };
+            let (status, body) = gateway.call(&method, &format!("/api/v1{filled}{query}"), "");
             assert!(
                 ![401, 405, 500].contains(&status) && body["error"] != "there is no such path",
                 "{request}: {body}"

@@ -172,5 +172,5 @@ fn the_demo_uses_xdp_as_root() {
     }
     let output = std::process::Command::new(crate::support::gateway::PROGRAM).arg("demo").output().unwrap();
     let text = String::from_utf8_lossy(&output.stdout);
-    assert!(output.status.success() && text.contains("XDP        2001 from hss-west"), "{output:?}");
+    assert!(output.status.success() && text.contains("XDP        2001 from hss-east"), "{output:?}");
 }

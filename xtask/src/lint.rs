@@ -8,29 +8,64 @@ use anyhow::Result;
 use crate::shell::{cargo, output, root, run};
 use crate::{apt, ebpf};
 
+const SHELL: [&str; 6] = [
+    ".ci/run",
+    "tests/fuzz/instrument",
+    "tests/package/boot",
+    "xtask/package/postinst",
+    "xtask/package/postrm",
+    "xtask/package/prerm",
+];
+const JAVASCRIPT: &str = "gateway/src/admin/page/status.js";
 const ERLANG: &str = "tests/rivals/relay.erl";
 
 pub fn all() -> Result<()> {
     run(cargo().args(["fmt", "--all", "--check"]))?;
-    run(cargo().args([
-        "clippy",
-        "--workspace",
-        "--all-targets",
-        "--test",
-        "sctp",
-        "--",
-        "--deny",
-        "warnings",
-    ]))?;
+    run(cargo()
+        .args([
+            "clippy",
+            "--workspace",
+            "--all-targets",
+            "--test",
+            "sctp",
+            "--test",
+            "package",
+            "--features",
+            "dgw/fuzzer",
+        ])
+        .args(["--", "--deny", "warnings"]))?;
     ebpf::lint()?;
 
-    apt::install(&["erlang-diameter", "erlang-dev", "erlang-dialyzer", "shellcheck"])?;
+    apt::install(&[
+        "erlang-diameter",
+        "erlang-dev",
+        "erlang-dialyzer",
+        "shellcheck",
+        "eslint",
+        "node-typescript",
+    ])?;
     let tool = |program| {
         let mut command = Command::new(program);
         command.current_dir(root());
         command
     };
-    run(tool("shellcheck").arg(".ci/run"))?;
+    run(tool("shellcheck").args(SHELL))?;
+    // Debian's own Node.js would find Debian's modules by itself. Another may be first in the path.
+    let node = |program| {
+        let mut command = tool(program);
+        command.env("NODE_PATH", "/usr/share/nodejs:/usr/lib/nodejs");
+        command
+    };
+    run(node("/usr/bin/eslint").args(["--no-eslintrc", "--config", "xtask/eslint.json", JAVASCRIPT]))?;
+    run(node("/usr/bin/tsc").args([
+        "--allowJs",
+        "--checkJs",
+        "--strict",
+        "--noEmit",
+        "--target",
+        "es2020",
+        JAVASCRIPT,
+    ]))?;
     run(tool("erlc").args(["-Werror", "+warn_missing_spec_all", "+strong_validation", ERLANG]))?;
     // Dialyzer needs the types of only the modules that the relay calls.
     let locate = "[io:format(\"~s/ebin/~s.beam~n\", [code:lib_dir(A), M]) || \

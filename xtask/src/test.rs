@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, ensure};
 
 use crate::shell::{as_root, cargo, output, root, run};
-use crate::{apt, vm};
+use crate::{apt, install, package, vm};
 
 const RIVALS: [&str; 4] = ["freediameterd", "freediameter-extensions", "erlang-diameter", "erlang-dev"];
 const OTHER_PEERS: [&str; 6] = [
@@ -16,6 +16,7 @@ const OTHER_PEERS: [&str; 6] = [
     "libxml2-utils",
     "libosmocore-utils",
 ];
+const MONITORS: [&str; 4] = ["prometheus", "chromium", "chromium-driver", "fonts-dejavu-core"];
 const DATABASES: [&str; 3] = ["postgresql", "sqlite3", "curl"];
 const FREE_DIAMETER: [&str; 3] =
     ["/usr/bin/freeDiameterd", "/usr/lib/freeDiameter/acl_wl.fdx", "/usr/lib/freeDiameter/rt_default.fdx"];
@@ -48,7 +49,7 @@ impl Built {
 }
 
 pub fn all() -> Result<()> {
-    apt::install(&[&RIVALS[..], &OTHER_PEERS, &DATABASES].concat())?;
+    apt::install(&[&RIVALS[..], &OTHER_PEERS, &MONITORS, &DATABASES, &["ethtool", "iproute2"]].concat())?;
     let mut failures = Vec::new();
     for (target, program) in
         Built::by(&["test", "--workspace"])?.all(true).filter(|(target, _)| target["kind"][0] != "bin")
@@ -59,7 +60,16 @@ pub fn all() -> Result<()> {
         }
     }
     ensure!(failures.is_empty(), "tests have failed in {}", failures.join(", "));
+    installs()?;
     in_vm()
+}
+
+pub fn installs() -> Result<()> {
+    apt::install(&["systemd", "lintian", "procps", "adduser", "curl"])?;
+    let installed = install::from_git()?;
+    let built = Built::by(&["test", "--workspace", "--test", "package"])?;
+    let package = package::build(&built.find("bin", "dgw")?, &root().join("target/test-package"), "gzip")?;
+    run(as_root(built.find("test", "package")?).env("DGW_PACKAGE", package).env("DGW_INSTALLED", installed))
 }
 
 pub fn long() -> Result<()> {

@@ -9,9 +9,9 @@ use gateway_ebpf::text::Span;
 use crate::avps::{self, BASE_HEADER_LEN, Header};
 use crate::buffer::{Buffer, Lane, Output};
 use crate::request::or_defer;
-use crate::stream::{attempt, defer};
+use crate::stream::{DONE, attempt, defer};
 use crate::sys::global;
-use crate::{maps, transmit};
+use crate::{maps, observe, transmit};
 
 global! {
     pub fn relay_answer(lane: &Lane, server: &Conn) -> u32 {
@@ -30,6 +30,8 @@ global! {
             return defer(Deferral::Error);
         }
         attempt!(avps::survey_answer(lane));
+        attempt!(avps::read_result(lane));
+        let recalled = observe::recall(lane, pending, or_defer!(pending::slot_of(id).and_then(maps::request), NotPending));
         let answer = if pending.offered.get() != 0 { Span::unpack(without_offer(lane)) } else { header.message };
         let (handle, hop_by_hop) = (Handle(pending.asker.get()), pending.hop_by_hop.get());
         let asker = or_defer!(maps::conn(handle.index()), Destination);
@@ -42,7 +44,9 @@ global! {
         server.inbound.answers.advance(1);
         lane.counters.answers.advance(1);
         Buffer(lane).set_be32(answer.at + Header::HOP_BY_HOP_AT, hop_by_hop);
-        transmit::append_and_close(lane, asker, answer.at, answer.len)
+        transmit::append_and_close(lane, asker, answer.at, answer.len);
+        observe::relayed_answer(lane, asker, server, recalled, answer.pack());
+        DONE
     }
 }
 

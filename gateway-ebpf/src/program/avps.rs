@@ -5,6 +5,7 @@ use gateway_ebpf::diameter::{HEADER_LEN, MAX_AVPS_IN_XDP, avp, avp_flag};
 use gateway_ebpf::hash;
 use gateway_ebpf::plan::{Clue, Rules};
 use gateway_ebpf::reason::Deferral;
+use gateway_ebpf::tally;
 use gateway_ebpf::text::{MAX_LEN, Span};
 
 use crate::buffer::{Buffer, Lane};
@@ -103,6 +104,8 @@ pub struct Found {
     /// Sh's User-Identity.
     pub user_identity: Place,
     pub overload_offer: Place,
+    pub result: Place,
+    pub experimental_result: Place,
     /// Nonzero if there are identities that only userspace tries.
     pub has_more_identities: Word32,
     /// Nonzero if there are several Proxy-Info AVPs.
@@ -191,15 +194,45 @@ global! {
 }
 
 global! {
-    /// Checks an answer's AVPs, and notes its OC-Supported-Features.
+    /// Checks an answer's AVPs, and notes its OC-Supported-Features and its results.
     pub fn survey_answer(lane: &Lane) -> u32 {
-        let offer = &lane.scratch.found.overload_offer;
-        offer.0.set(0);
-        walk(lane, |id, data| match id {
-            avp::OC_OLR => defer(Deferral::Overload),
-            avp::OC_SUPPORTED_FEATURES if !offer.note(data) => defer(Deferral::Malformed),
-            _ => DONE,
+        let found = &lane.scratch.found;
+        [&found.overload_offer, &found.result, &found.experimental_result].iter().for_each(|place| place.0.set(0));
+        walk(lane, |id, data| {
+            match id {
+                avp::OC_OLR => return defer(Deferral::Overload),
+                avp::OC_SUPPORTED_FEATURES if !found.overload_offer.note(data) => return defer(Deferral::Malformed),
+                avp::RESULT_CODE => _ = found.result.note(data),
+                avp::EXPERIMENTAL_RESULT => _ = found.experimental_result.note(data),
+                _ => {}
+            }
+            DONE
         })
+    }
+}
+
+global! {
+    /// Leaves the surveyed answer's result in the lane.
+    pub fn read_result(lane: &Lane) -> u32 {
+        let (scratch, buffer) = (&lane.scratch, Buffer(lane));
+        let set = |code: Span, is_experimental| {
+            scratch.result.set(tally::result(buffer.be32(code.at), is_experimental));
+            if code.len == 4 { DONE } else { defer(Deferral::Malformed) }
+        };
+        scratch.result.set(0);
+        if let Some(code) = scratch.found.result.data() {
+            return set(code, false);
+        }
+        let Some(group) = scratch.found.experimental_result.data() else { return DONE };
+        let first = avp_at(buffer, group.at, group.end());
+        let member = first.filter(|&(id, _)| id != avp::VENDOR_ID).or_else(|| {
+            let next = first.map(|(_, vendor)| vendor.at.wrapping_add(padded(vendor.len)))?;
+            (next < group.end()).then(|| avp_at(buffer, next, group.end()))?
+        });
+        match member {
+            Some((avp::EXPERIMENTAL_RESULT_CODE, code)) => set(code, true),
+            _ => defer(Deferral::Malformed),
+        }
     }
 }
 

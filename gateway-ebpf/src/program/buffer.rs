@@ -33,6 +33,8 @@ pub struct Scratch {
     pub now: Word64,
     pub key: [Word64; 3],
     pub affinity: Word64,
+    /// When the request of the answer at hand came.
+    pub asked_at: Word64,
     /// The digest of the request's Destination-Realm.
     pub realm: [Word64; 2],
     /// Dirty connections that a flush has taken and not yet served: words of them, and those of one word.
@@ -49,6 +51,9 @@ pub struct Scratch {
     pub found: crate::avps::Found,
     /// An identity's user, host and parameters, as packed spans.
     pub parts: [Word32; 3],
+    /// The message's labels, as a tally has them.
+    pub pool: Word32,
+    pub result: Word32,
     /// The end of the message being built.
     pub output: Word32,
     /// One more than the index of the first connection that this frame gave something to send.
@@ -160,6 +165,17 @@ impl Buffer<'_> {
     pub fn to_request(self, span: Span, request: &Request) {
         self.drain::<{ MAX_REQUEST as u32 }, _>(span, request, 0);
     }
+
+    #[inline(always)]
+    pub fn take_from_request(self, span: Span, request: &Request) {
+        self.fill(span.at, request, 0, span.len);
+    }
+
+    /// Copies `span` to another region.
+    #[inline(always)]
+    pub fn copy(self, span: Span, to: u32) {
+        self.fill(to, &self.0.buffer, span.at, span.len);
+    }
 }
 
 /// Builds a message at `OUTPUT_AT`.
@@ -216,7 +232,7 @@ impl<'a> Output<'a> {
 
 global! {
     fn append_span(lane: &Lane; at: u32, len: u32) -> u32 {
-        Buffer(lane).fill(Output(lane).reserve(len), &lane.buffer, at, len);
+        Buffer(lane).copy(Span { at, len }, Output(lane).reserve(len));
         0
     }
 }

@@ -1,7 +1,7 @@
 //! The kernel side of `dgw`. `docs/fast-path.md` tells how it takes part in a TCP connection.
 //!
 //! A frame goes through `frame` (is it ours?), `receive` (TCP), `stream` (where messages end),
-//! `request` or `answer` (Diameter), and `transmit`.
+//! `request` or `answer` (Diameter), `observe`, and `transmit`.
 
 #![no_std]
 #![no_main]
@@ -13,6 +13,7 @@ mod buffer;
 mod frame;
 mod locate;
 mod maps;
+mod observe;
 mod receive;
 mod relay;
 mod request;

@@ -12,6 +12,7 @@ use gateway_ebpf::lane::Control;
 use gateway_ebpf::pending::{self, Pending, Request};
 use gateway_ebpf::plan::Page;
 use gateway_ebpf::table::{Line, Lines};
+use gateway_ebpf::tally::Tally;
 
 use crate::buffer::Lane;
 
@@ -62,6 +63,8 @@ static CONTROL: Array<Control> = Array::with_max_entries(1, BPF_F_MMAPABLE);
 #[map]
 static LANES: Array<Lane> = Array::with_max_entries(1, BPF_F_MMAPABLE);
 #[map]
+static TALLIES: Array<Tally> = Array::with_max_entries(1, BPF_F_MMAPABLE);
+#[map]
 static CONNS: Array<Conn> = Array::with_max_entries(1, BPF_F_MMAPABLE);
 #[map]
 static PENDING: Array<Pending> = Array::with_max_entries(pending::SLOTS, BPF_F_MMAPABLE);
@@ -74,6 +77,8 @@ static FLOWS: HashMap<Flow, u32> = HashMap::with_max_entries(MAX_CONNS, 0);
 static NAMES: HashMap<[u64; 2], u32> = HashMap::with_max_entries(MAX_CONNS, 0);
 #[map]
 pub static EVENTS: RingBuf = RingBuf::with_byte_size(1 << 21, 0);
+#[map]
+pub static TRACES: RingBuf = RingBuf::with_byte_size(1 << 23, 0);
 #[btf_map]
 static PLAN: ArrayOfMaps<Plan, 1> = ArrayOfMaps::new();
 #[btf_map]
@@ -98,6 +103,11 @@ pub fn this_cpu() -> u32 {
 #[inline(always)]
 pub fn this_cpus_lane() -> Option<&'static Lane> {
     lane(this_cpu())
+}
+
+#[inline(always)]
+pub fn this_cpus_tally() -> Option<&'static Tally> {
+    TALLIES.get(this_cpu())
 }
 
 #[inline(always)]

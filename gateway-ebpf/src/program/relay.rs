@@ -105,6 +105,7 @@ global! {
         pending.command.set(header.command());
         pending.len.set(header.message.len);
         pending.offered.set(offered);
+        pending.pool.set(lane.scratch.pool.get());
         pending.sent_at.set(lane.scratch.now.get());
         target.load.sent.fetch_add(1);
         let id = pending::id_of(slot, pending.uses.get());

@@ -13,7 +13,7 @@ use crate::avps::{self, Header};
 use crate::buffer::{Buffer, Lane};
 use crate::stream::{DONE, attempt, defer};
 use crate::sys::{below, global};
-use crate::{locate, maps, relay, slf};
+use crate::{locate, maps, observe, relay, slf};
 
 /// The value in `option`, or an early return that leaves the message to userspace.
 macro_rules! or_defer {
@@ -30,6 +30,7 @@ pub(crate) use or_defer;
 pub fn route(lane: &Lane, asker: &Conn) -> u32 {
     attempt!(admit(lane, asker));
     attempt!(decide(lane, asker));
+    observe::request(lane, asker);
     asker.inbound.requests.advance(1);
     asker.load.charge(lane.scratch.now.get());
     DONE
@@ -73,6 +74,7 @@ global! {
                 return defer(Deferral::Rule);
             }
             let target = or_defer!(maps::conn(conn_of_host(lane, rules, host.pack())), Destination);
+            lane.scratch.pool.set(target.peer.pool.get());
             return relay::relay_request(lane, asker, target, relay::REALM);
         }
 
@@ -88,6 +90,7 @@ global! {
             pool => pool,
         };
         let pool: &Pool = bytemuck::must_cast_ref(or_defer!(plan.page(pool.wrapping_add(FIRST_POOL_PAGE)), Reload));
+        lane.scratch.pool.set(pool.label.into());
         if rule.action == Rule::REDIRECT {
             return slf::redirect(lane, asker, rules, pool);
         }

@@ -4,12 +4,13 @@ use gateway_ebpf::conn::Conn;
 use gateway_ebpf::diameter::{VENDOR_3GPP, application, avp, command, flag, result};
 use gateway_ebpf::plan::{Pool, Rules};
 use gateway_ebpf::reason::Deferral;
+use gateway_ebpf::tally;
 
 use crate::avps::{BASE_HEADER_LEN, Header, VENDOR_HEADER_LEN, mandatory};
 use crate::buffer::{Lane, Output};
 use crate::stream::{DONE, attempt, defer};
 use crate::sys::global;
-use crate::transmit;
+use crate::{observe, transmit};
 
 global! {
     pub fn redirect(lane: &Lane, asker: &Conn, rules: &Rules, pool: &Pool) -> u32 {
@@ -20,7 +21,7 @@ global! {
         output.words([avp::RESULT_CODE as u32, mandatory(12), result::REDIRECT_INDICATION]);
         output.avps(&rules.origin);
         output.avps(&pool.redirect);
-        attempt!(finish(lane, asker, output));
+        attempt!(finish(lane, asker, rules, output, tally::result(result::REDIRECT_INDICATION, false)));
         lane.counters.redirected.advance(1);
         DONE
     }
@@ -36,7 +37,8 @@ global! {
             output.span(lane.scratch.found.private.avp(BASE_HEADER_LEN));
             output.span(lane.scratch.found.public.avp(VENDOR_HEADER_LEN));
         }
-        attempt!(finish(lane, asker, output));
+        lane.scratch.pool.set(0);
+        attempt!(finish(lane, asker, rules, output, tally::result(result::ERROR_USER_UNKNOWN, true)));
         lane.counters.unknown.advance(1);
         DONE
     }
@@ -72,12 +74,14 @@ fn begin(lane: &Lane, flags: u8) -> Output<'_> {
 }
 
 #[inline(always)]
-fn finish(lane: &Lane, asker: &Conn, output: Output) -> u32 {
+fn finish(lane: &Lane, asker: &Conn, rules: &Rules, output: Output, result: u32) -> u32 {
     if lane.scratch.found.has_more_proxies.get() != 0 {
         return defer(Deferral::Size);
     }
     output.span(lane.scratch.found.proxy_info.avp(BASE_HEADER_LEN));
     let answer = output.finish();
     attempt!(transmit::open(asker, asker.handle.get(), answer.len));
-    transmit::append_and_close(lane, asker, answer.at, answer.len)
+    transmit::append_and_close(lane, asker, answer.at, answer.len);
+    observe::own_answer(lane, asker, rules.label, result, answer);
+    DONE
 }

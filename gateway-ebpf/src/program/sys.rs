@@ -5,13 +5,14 @@
 use core::arch::asm;
 use core::mem::MaybeUninit;
 
-use aya_ebpf::bindings::{__sk_buff, BPF_F_INGRESS, xdp_md};
+use aya_ebpf::bindings::{__sk_buff, BPF_F_INGRESS, BPF_RB_NO_WAKEUP, xdp_md};
 use aya_ebpf::helpers::generated as helper;
+use aya_ebpf::maps::RingBuf;
 use aya_ebpf::programs::{TcContext, XdpContext};
 use gateway_ebpf::lane::{Event, FRAME_AT, Kick};
 
 use crate::buffer::{Buffer, Lane};
-use crate::maps::EVENTS;
+use crate::maps::{EVENTS, TRACES};
 
 /// Defines a function that the verifier checks once, by itself, and not again on every path to a call.
 /// Without these the program would be far past the verifier's limit.
@@ -118,10 +119,21 @@ pub fn signal(kind: u32, subject: u32) -> bool {
 /// Hands userspace `len` bytes of the buffer, which start with an [`Event`].
 #[inline(always)]
 pub fn signal_with(lane: &Lane, at: u32, len: u32) {
+    // If the ring buffer is full, TCP sends the frame again.
+    output(&EVENTS, lane, at, len, 0);
+}
+
+/// Hands a trace `len` bytes of the buffer. It polls, so nobody is woken. Returns false if there is no room.
+#[inline(always)]
+pub fn trace(lane: &Lane, at: u32, len: u32) -> bool {
+    output(&TRACES, lane, at, len, BPF_RB_NO_WAKEUP.into())
+}
+
+#[inline(always)]
+fn output(ring: &RingBuf, lane: &Lane, at: u32, len: u32, flags: u64) -> bool {
     // SAFETY: the verifier checks the range.
     let bytes = unsafe { core::slice::from_raw_parts(Buffer(lane).at(at), up_to::<LONGEST>(len) as usize) };
-    // If the ring buffer is full, TCP sends the frame again.
-    let _ = EVENTS.output::<[u8]>(bytes, 0);
+    ring.output::<[u8]>(bytes, flags).is_ok()
 }
 
 /// The frame that XDP is working on.

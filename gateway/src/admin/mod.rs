@@ -1,11 +1,13 @@
-//! The HTTP side: metrics, health, and the API that `openapi.json` describes.
+//! The HTTP side: metrics, health, the status page, and the API that `openapi.json` describes.
 
 mod failure;
 mod listener;
 mod locations;
 mod operations;
+mod page;
 mod subscriptions;
 pub mod token;
+mod trace;
 mod upload;
 mod writer;
 
@@ -105,11 +107,13 @@ fn routes(api: Arc<Api>) -> Router {
         .route("/api/v1/peers/{host}/{action}", post(operations::act))
         .route("/api/v1/pools", get(operations::pools))
         .route("/api/v1/reload", post(operations::reload))
+        .route("/api/v1/trace", get(trace::follow))
         .route_layer(middleware::from_fn_with_state(api.clone(), token::require))
         .route("/api/v1/status", get(operations::status))
         .route("/metrics", get(metrics))
         .route("/healthz", get(async || "ok\n"))
         .route("/readyz", get(ready))
+        .merge(page::routes())
         .fallback(async || Failure::not_found("there is no such path"))
         .layer(DefaultBodyLimit::max(MAX_BODY))
         .layer(middleware::map_response(failure::as_json))

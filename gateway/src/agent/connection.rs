@@ -405,12 +405,20 @@ impl Connection {
 
     fn open(&mut self, identity: Identity, settings: Arc<config::Peer>, now: Time) {
         let agent = &self.agent;
-        let (slot, transport) = Self::with_wire(&self.wire, |wire| {
-            (agent.fast.as_ref().and_then(|fast| wire.stream.offer_to(fast)), wire.stream.transport())
+        let (slot, transport, local) = Self::with_wire(&self.wire, |wire| {
+            (
+                agent.fast.as_ref().and_then(|fast| wire.stream.offer_to(fast)),
+                wire.stream.transport(),
+                wire.stream.local,
+            )
         });
         info!(peer = %identity.host, realm = %identity.realm, remote = %self.remote, %transport, "link up");
         let has_failed = agent.peers.lock().failed_watchdog.remove(&identity.host);
-        let link = Link::new(identity, settings, Arc::new(Port::new(self.wire.clone(), slot.clone())));
+        let link = Link::new(
+            identity,
+            settings,
+            Arc::new(Port::new(self.wire.clone(), slot.clone(), [self.remote, local])),
+        );
         slot.inspect(|slot| slot.bind(&link, &agent.router.view().table.shape.seed));
         // The CEA is queued first, and written last: once the peer has it, requests must find the link.
         self.session.open(has_failed, now);
@@ -434,6 +442,9 @@ impl Connection {
             .map(|link| &link.identity.host)
             .or(self.dialled.as_ref().and_then(|peer| peer.host.name()));
         if let Some(link) = &self.link {
+            if self.agent.router.tracer.is_on() {
+                self.agent.collect_traces();
+            }
             self.agent.work(Time::now(), |work| work.close(link));
         }
         if let Some(name) = name {

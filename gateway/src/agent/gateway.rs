@@ -204,15 +204,17 @@ impl Gateway {
         dial::dial_all(&self.agent);
     }
 
-    pub async fn obey(&mut self, order: Order) {
+    /// Only a reload can fail, and that has been logged.
+    pub async fn obey(&mut self, order: Order) -> Result<(), String> {
         match order {
             Order::Discovered(realm, servers) if self.discovered.get(&realm) != Some(&servers) => {
                 info!(%realm, servers = ?servers.iter().map(|server| &server.host).collect::<Vec<_>>(), "discovered");
                 self.discovered.insert(realm, servers);
                 self.agent.router.reconfigure(Some(self.completed(&self.config)), None);
                 self.review();
+                Ok(())
             }
-            Order::Discovered(..) => {}
+            Order::Discovered(..) => Ok(()),
             Order::Reload(asker) => {
                 let outcome = self.reload().await.map_err(|error| error.to_string());
                 let label = if outcome.is_ok() { "applied" } else { "refused" };
@@ -221,7 +223,8 @@ impl Gateway {
                     Ok(()) => info!("the configuration is reloaded"),
                     Err(error) => error!("the reload is refused, and nothing has changed: {error}"),
                 }
-                asker.map(|asker| asker.send(outcome));
+                asker.map(|asker| asker.send(outcome.clone()));
+                outcome
             }
         }
     }

@@ -9,6 +9,7 @@ mod connection;
 mod control;
 mod dial;
 mod gateway;
+mod trace;
 mod wire;
 mod worker;
 
@@ -22,12 +23,13 @@ pub use control::{MemberStatus, PeerAction, PeerStatus, PoolStatus};
 pub use gateway::{Error, Gateway, Loaded, Order};
 use parking_lot::Mutex;
 use tokio::sync::watch;
+pub use trace::{Record, Report, Trace};
 
 use self::connection::{Command, Remote};
 use self::worker::Workers;
 use crate::config::{Config, Name};
 use crate::fastpath::FastPath;
-use crate::metrics::Metrics;
+use crate::metrics::{Metrics, label};
 use crate::peer::Roster;
 use crate::route::{Router, Work};
 use crate::store::Replica;
@@ -103,7 +105,7 @@ impl Agent {
         self.router.view().config.clone()
     }
 
-    fn metrics(&self) -> &Metrics {
+    pub fn metrics(&self) -> &Metrics {
         &self.router.metrics
     }
 
@@ -127,6 +129,25 @@ impl Agent {
         metrics.peer_up.reset();
         for name in view.config.peers.iter().filter_map(|peer| peer.host.name()) {
             metrics.peer_up.with_label_values(&[name.as_str()]).set(view.usable_link(name).is_some().into());
+        }
+        metrics.peer_open_requests.reset();
+        for link in self.router.all_links(&view) {
+            metrics
+                .peer_open_requests
+                .with_label_values(&[label::name(link.label)])
+                .add(link.load().open().into());
+        }
+        [&metrics.pool_members, &metrics.pool_members_up].iter().for_each(|family| family.reset());
+        for (settings, pool) in
+            view.config.pools.iter().zip(&view.pools).filter(|(settings, _)| !settings.builtin)
+        {
+            let expected = settings
+                .members
+                .iter()
+                .filter(|member| member.is_dialled || view.links.contains_key(&member.peer));
+            metrics.pool_members.with_label_values(&[&settings.name]).set(expected.count() as i64);
+            let working = pool.strengths.iter().flatten().filter(|&&strength| strength != 0);
+            metrics.pool_members_up.with_label_values(&[&settings.name]).set(working.count() as i64);
         }
         metrics
     }

@@ -1,6 +1,7 @@
 //! A connection's stream with what is being written to it. Any thread may write.
 
 use std::io;
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
 
@@ -126,6 +127,8 @@ impl Wire {
 
 /// How routing reaches a connection.
 pub struct Port {
+    /// The peer's, and ours.
+    pub addresses: [SocketAddr; 2],
     wire: SharedWire,
     slot: Option<Arc<Slot>>,
     /// For a connection that has no slot.
@@ -133,8 +136,8 @@ pub struct Port {
 }
 
 impl Port {
-    pub fn new(wire: SharedWire, slot: Option<Arc<Slot>>) -> Self {
-        Self { wire, slot, load: Load::default() }
+    pub fn new(wire: SharedWire, slot: Option<Arc<Slot>>, addresses: [SocketAddr; 2]) -> Self {
+        Self { addresses, wire, slot, load: Load::default() }
     }
 
     /// What `read` makes of the stream, unless the connection has ended.

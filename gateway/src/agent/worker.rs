@@ -14,13 +14,14 @@ use crate::metrics::Metrics;
 use crate::route::Batch;
 
 thread_local! {
-    static BATCH: RefCell<Batch> = RefCell::default();
+    static BATCH: RefCell<Option<Batch>> = RefCell::default();
     static DIRTY: Arc<Notify> = Arc::default();
 }
 
 /// Runs `work` on this thread's batch, and has what it queues written soon.
 pub fn with_batch<T>(metrics: &Metrics, work: impl FnOnce(&mut Batch) -> T) -> T {
     BATCH.with_borrow_mut(|batch| {
+        let batch = batch.get_or_insert_with(|| Batch::new(metrics));
         let was_clean = batch.dirty.is_empty();
         let outcome = work(batch);
         batch.count(metrics);
@@ -34,7 +35,7 @@ pub fn with_batch<T>(metrics: &Metrics, work: impl FnOnce(&mut Batch) -> T) -> T
 /// Writes what this thread has queued.
 pub fn flush() {
     BATCH.with_borrow_mut(|batch| {
-        batch.dirty.drain(..).for_each(|link| link.flush());
+        batch.iter_mut().flat_map(|batch| batch.dirty.drain(..)).for_each(|link| link.flush());
     });
 }
 

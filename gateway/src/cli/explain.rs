@@ -9,15 +9,16 @@ use anyhow::{Context, Result, ensure};
 use clap::Args;
 use gateway_ebpf::plan::share_of;
 
-use super::{ConfigPath, capture};
+use super::ConfigPath;
+use super::fields::{Fields, number_of};
 use crate::agent::Loaded;
 use crate::config::{self, Config, Name};
-use crate::fastpath;
 use crate::locate::Locations;
 use crate::peer::Identity;
 use crate::route::{self, Decision, Destination, Detached, Link, Reasons, Request, Router, Tried, View};
-use crate::wire::dictionary::{self, APPLICATIONS, AVPS, COMMANDS};
+use crate::wire::dictionary::{self, APPLICATIONS, COMMANDS};
 use crate::wire::{Avps, Builder, Fault, Header, Message, command, flag, id};
+use crate::{capture, fastpath};
 
 #[derive(Args)]
 pub struct Options {
@@ -27,96 +28,46 @@ pub struct Options {
     #[arg(long, value_name = "HOST")]
     from: Option<Name>,
     /// The request, in hexadecimal
-    #[arg(long, conflicts_with_all = ["capture", "Fields"])]
+    #[arg(long, conflicts_with_all = ["capture", "application", "command", "Fields"])]
     hex: Option<String>,
     /// A pcap or pcapng file. Each request in it is explained
-    #[arg(long, value_name = "FILE", conflicts_with = "Fields")]
+    #[arg(long, value_name = "FILE", conflicts_with_all = ["application", "command", "Fields"])]
     capture: Option<PathBuf>,
+    /// By name or number
+    #[arg(long, default_value = "cx")]
+    application: String,
+    /// By name or number
+    #[arg(long, default_value = "LIR")]
+    command: String,
     #[command(flatten)]
     fields: Fields,
 }
 
-#[derive(Args)]
-struct Fields {
-    /// By name or number [default: cx]
-    #[arg(long)]
-    application: Option<String>,
-    /// By name or number [default: LIR]
-    #[arg(long)]
-    command: Option<String>,
-    /// Public-Identity
-    #[arg(long, value_name = "URI")]
-    identity: Option<String>,
-    /// User-Name
-    #[arg(long, value_name = "NAME")]
-    user_name: Option<String>,
-    /// Destination-Realm [default: the gateway's]
-    #[arg(long)]
-    realm: Option<String>,
-    /// Destination-Host
-    #[arg(long)]
-    host: Option<String>,
-    /// Another top-level AVP
-    #[arg(long, value_name = "NAME=VALUE")]
-    avp: Vec<String>,
-}
-
-impl Fields {
+impl Options {
     fn request(&self, config: &Config) -> Result<Vec<u8>> {
-        let number = |table, given: &Option<String>, default| {
-            let name = given.as_deref().unwrap_or(default);
-            dictionary::number_of(table, name)
-                .with_context(|| format!("{name:?} is not known: give its number"))
-        };
         let header = Header {
             flags: flag::REQUEST | flag::PROXIABLE,
-            application: number(APPLICATIONS, &self.application, "cx")?,
-            command: number(COMMANDS, &self.command, "LIR")?,
+            application: number_of(APPLICATIONS, &self.application)?,
+            command: number_of(COMMANDS, &self.command)?,
             ..Header::default()
         };
-        let mut more = Vec::new();
-        for text in &self.avp {
-            let (name, value) = text.split_once('=').context("--avp takes NAME=VALUE")?;
-            let avp = dictionary::by_name(AVPS, name)
-                .with_context(|| format!("the AVP {name:?} is not known: use --hex"))?;
-            Builder::avps(&mut more).put(
-                avp.id,
-                avp.kind.encode(value).with_context(|| format!("{value:?} is no value for {name}"))?,
-            );
-        }
-        Ok(Builder::message(header, |request| {
-            request
-                .put(id::DESTINATION_REALM, self.realm.as_deref().unwrap_or(config.node.realm.as_str()))
-                .raw(&more);
-            for (id, value) in [
-                (id::DESTINATION_HOST, &self.host),
-                (id::USER_NAME, &self.user_name),
-                (id::PUBLIC_IDENTITY, &self.identity),
-            ] {
-                value.as_ref().map(|value| request.put(id, value));
-            }
-            if Avps::new(&more, 0).with(id::ORIGIN_REALM).next().is_none() {
-                request.put(id::ORIGIN_REALM, &config.node.realm);
-            }
-        }))
+        let (realm, mut realms, mut avps) = (&config.node.realm, Vec::new(), Vec::new());
+        Builder::avps(&mut realms).put(id::DESTINATION_REALM, realm).put(id::ORIGIN_REALM, realm);
+        self.fields.write(Avps::new(&realms, 0), &mut Builder::avps(&mut avps))?;
+        Ok(Builder::message(header, |request| _ = request.raw(&avps)))
     }
 }
 
 pub fn run(options: &Options, out: &mut impl Write) -> Result<ExitCode> {
     let Loaded { config, locations, .. } = super::load_all(&options.path.config, None)?;
     let messages = if let Some(hex) = &options.hex {
-        let digits: String =
-            hex.trim_start_matches("0x").chars().filter(|&c| !c.is_whitespace() && c != ':').collect();
-        vec![
-            data_encoding::HEXLOWER_PERMISSIVE
-                .decode(digits.as_bytes())
-                .context("--hex is not hexadecimal")?,
-        ]
+        vec![capture::from_hex(hex).map_err(anyhow::Error::msg).context("--hex is not hexadecimal")?]
     } else if let Some(path) = &options.capture {
-        let read = || capture::messages(&std::fs::read(path)?);
+        let read =
+            || capture::from_capture(&std::fs::read(path)?).context("this is not a pcap or pcapng file");
         read().with_context(|| path.display().to_string())?
     } else {
-        vec![options.fields.request(&config)?]
+        vec![options.request(&config)?]
     };
     let is_routed =
         |message: &Message| message.header.is_request() && !command::is_link_local(message.header.command);

@@ -1,16 +1,21 @@
 //! The subcommands.
 
 mod bench;
-mod capture;
 mod check;
 mod client;
+mod decode;
 mod demo;
+mod doctor;
 mod explain;
+mod fields;
 mod hss;
 mod ifc;
 mod locate;
+mod manual;
 mod peers;
 mod run;
+mod send;
+mod trace;
 mod transfer;
 
 use std::io::{self, IsTerminal};
@@ -56,10 +61,22 @@ enum Command {
     Pools(peers::Common),
     /// Show what would be done with a request
     Explain(explain::Options),
+    /// Show the running gateway's requests and answers as they pass, or write them to a capture
+    Trace(trace::Options),
+    /// Send one Cx request to any Diameter node, and print the answer
+    Send(send::Options),
+    /// Print the Diameter messages in hexadecimal or in a capture
+    Decode(decode::Options),
+    /// Say what keeps the XDP fast path from working on this machine
+    Doctor(doctor::Options),
     /// Run a small network, and show where its requests go
     Demo,
     /// Send Cx load to a Diameter node, and check every answer
     Bench(bench::Options),
+    /// Print the man page
+    Manual,
+    /// Print a shell's completion script
+    Completions { shell: clap_complete::Shell },
 }
 
 #[derive(Args)]
@@ -95,6 +112,12 @@ pub fn main() -> ExitCode {
         Command::Hss(command) => hss::run(&command, out),
         Command::Peers(options) => peers::peers(&options, out),
         Command::Pools(options) => peers::pools(&options, out),
+        Command::Trace(options) => trace::run(&options, out),
+        Command::Send(options) => send::run(&options, out),
+        Command::Decode(options) => decode::run(&options, out),
+        Command::Doctor(options) => doctor::run(&options, out),
+        Command::Manual => manual::manual(out),
+        Command::Completions { shell } => manual::completions(shell, out),
         Command::Demo => demo::run(out),
         Command::Bench(options) => bench::run(options, out),
     };

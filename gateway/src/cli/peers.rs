@@ -1,25 +1,19 @@
 //! `dgw peers` and `dgw pools`
 
 use std::io::Write;
-use std::net::SocketAddr;
 use std::process::ExitCode;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use clap::Args;
-use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde_json::{Value, json};
 
-use super::{ConfigPath, client};
+use super::client::{Target, escape};
 use crate::agent::{PeerAction, PeerStatus, PoolStatus};
-use crate::config::Config;
 
 #[derive(Args)]
 pub struct Common {
     #[command(flatten)]
-    path: ConfigPath,
-    /// The gateway's API [default: the configuration's]
-    #[arg(long, value_name = "ADDRESS")]
-    admin: Option<SocketAddr>,
+    target: Target,
     /// Print the result as JSON
     #[arg(long)]
     json: bool,
@@ -37,11 +31,6 @@ pub struct Peers {
 }
 
 impl Common {
-    fn call(&self, request: &str) -> Result<Value> {
-        let config = Config::load(&self.path.config)?;
-        client::call(config.admin.as_ref().context("the configuration has no [admin]")?, self.admin, request)
-    }
-
     /// Prints `answer`, or the table that `rows` makes of it.
     fn print<const N: usize>(
         &self,
@@ -67,10 +56,10 @@ impl Common {
 
 pub fn peers(Peers { action, host, common }: &Peers, out: &mut impl Write) -> Result<ExitCode> {
     if let (Some(action), Some(host)) = (action, host) {
-        let (host, action) = (utf8_percent_encode(host, NON_ALPHANUMERIC), json!(action));
-        common.call(&format!("POST /api/v1/peers/{host}/{}", action.as_str().unwrap_or_default()))?;
+        let (host, action) = (escape(host), json!(action));
+        common.target.call(&format!("POST /api/v1/peers/{host}/{}", action.as_str().unwrap_or_default()))?;
     }
-    let answer = common.call("GET /api/v1/peers")?;
+    let answer = common.target.call("GET /api/v1/peers")?;
     let row = |peer: PeerStatus| {
         let path = peer.address.map(|_| if peer.xdp { "xdp" } else { "user" }.into());
         let cells = [
@@ -88,7 +77,7 @@ pub fn peers(Peers { action, host, common }: &Peers, out: &mut impl Write) -> Re
 }
 
 pub fn pools(common: &Common, out: &mut impl Write) -> Result<ExitCode> {
-    let (answer, mut rows) = (common.call("GET /api/v1/pools")?, Vec::new());
+    let (answer, mut rows) = (common.target.call("GET /api/v1/pools")?, Vec::new());
     for PoolStatus { name, builtin, members } in serde_json::from_value::<Vec<_>>(answer["pools"].clone())? {
         rows.extend(members.is_empty().then(|| {
             [name.as_str(), if builtin { "(built in)" } else { "-" }, "", "", "", ""].map(String::from)

@@ -4,6 +4,7 @@ use std::path::Path;
 use std::process::ExitCode;
 
 use anyhow::{Context, Result};
+use sd_notify::NotifyState;
 use tokio::signal::unix::{SignalKind, signal};
 use tracing::{info, warn};
 
@@ -18,6 +19,13 @@ pub fn run(path: &Path) -> Result<ExitCode> {
     outcome.map(|()| ExitCode::SUCCESS)
 }
 
+/// Does nothing unless systemd has started us and wants to know.
+fn tell_systemd(state: &[NotifyState]) {
+    if let Err(error) = sd_notify::notify(state) {
+        warn!(%error, "cannot tell systemd how the gateway is");
+    }
+}
+
 async fn serve(path: &Path) -> Result<()> {
     let mut hangup = signal(SignalKind::hangup())?;
     let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
@@ -29,6 +37,7 @@ async fn serve(path: &Path) -> Result<()> {
     }
     super::check::caveats(gateway.config()).iter().for_each(|caveat| warn!("{caveat}"));
     info!(host = %gateway.config().node.host, version = env!("CARGO_PKG_VERSION"), "ready");
+    tell_systemd(&[NotifyState::Ready]);
     loop {
         let order = tokio::select! {
             _ = hangup.recv() => Order::Reload(None),
@@ -36,8 +45,19 @@ async fn serve(path: &Path) -> Result<()> {
             _ = terminate.recv() => break,
             _ = interrupt.recv() => break,
         };
-        gateway.obey(order).await;
+        let is_reload = matches!(order, Order::Reload(_));
+        if let Some(now) = NotifyState::monotonic_usec_now().ok().filter(|_| is_reload) {
+            tell_systemd(&[NotifyState::Reloading, now]);
+        }
+        let outcome = gateway.obey(order).await;
+        if is_reload {
+            let status = outcome
+                .err()
+                .map(|error| format!("The last reload was refused: {}", error.replace('\n', " ")));
+            tell_systemd(&[NotifyState::Ready, NotifyState::Status(&status.unwrap_or_default())]);
+        }
     }
+    tell_systemd(&[NotifyState::Stopping]);
     // A second Ctrl-C does not wait.
     tokio::select! {
         () = gateway.stop() => {}

@@ -30,6 +30,21 @@ const LEAST_CWND: u32 = 10;
 /// An Ethernet header.
 const UNTAGGED_LEN: u32 = 14;
 
+/// What an operator should know of a refusal that will last.
+pub fn advice(refusal: Refusal) -> Option<&'static str> {
+    match refusal {
+        Refusal::Unseen => Some("its segments do not come through an interface of [fast_path], in clear"),
+        Refusal::Checksum => {
+            Some("its checksums are blank or wrong; on veth, switch transmit offload off at the other end")
+        }
+        Refusal::Oversize => Some("its frames come merged, or are longer than 9216 bytes"),
+        Refusal::Vlan => Some("its VLAN tag is stripped before XDP; try `ethtool -K INTERFACE rxvlan off`"),
+        Refusal::Options => Some("it uses ECN or timestamps in microseconds"),
+        Refusal::Full => Some("all of [fast_path] connections are in use"),
+        Refusal::Unsettled | Refusal::System => None,
+    }
+}
+
 /// Whether `address` is that of a VLAN device.
 fn is_on_a_vlan(address: IpAddr) -> bool {
     let devices = Path::new("/proc/thread-self/net/vlan");

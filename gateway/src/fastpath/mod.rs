@@ -12,6 +12,7 @@ mod repair;
 mod slot;
 #[cfg(test)]
 mod tests;
+mod trace;
 pub mod worth;
 
 use std::collections::VecDeque;
@@ -19,6 +20,7 @@ use std::net::SocketAddr;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
 
+pub use adopt::advice;
 use bytemuck::Zeroable;
 pub use foresee::{foresee, limitations};
 use gateway_ebpf::conn::{Conn, Handle, Owner};
@@ -28,7 +30,7 @@ use gateway_ebpf::reason::Refusal;
 pub use keeper::keep;
 pub use memory::allocate_table;
 use parking_lot::{Mutex, MutexGuard, RwLock};
-pub use program::{Error, OBJECT};
+pub use program::{Error, OBJECT, check_kernel, missing_capabilities};
 use prometheus::IntCounter;
 pub use release::Released;
 pub use slot::Slot;
@@ -37,7 +39,7 @@ use tracing::warn;
 use self::plan::Publisher;
 use self::program::Program;
 use crate::config;
-use crate::metrics::Metrics;
+use crate::metrics::{Metrics, Path};
 use crate::route::View;
 use crate::time::Time;
 
@@ -68,6 +70,7 @@ impl FastPath {
     pub fn start(settings: &config::FastPath, metrics: Arc<Metrics>) -> Result<Arc<Self>, Error> {
         let (program, snapshots) = Program::start(settings, SENDING_LANES as u32)?;
         metrics.attached.set(settings.interfaces.len() as i64);
+        metrics.traffic.include(Path::Xdp, program.tallies.clone());
         Ok(Arc::new(Self {
             publisher: Mutex::new(Publisher::spawn(snapshots)),
             slots: RwLock::default(),
@@ -104,7 +107,7 @@ impl FastPath {
         let unused = (slots.all.len() < self.program.conns.len()).then_some(Handle(slots.all.len() as u32));
         let Some(handle) = slots.free.pop_front().or(unused) else {
             self.metrics.refusals[Refusal::Full as usize].inc();
-            warn!(%remote, "the connection stays with the kernel: all of [fast_path] connections are in use");
+            warn!(%remote, "the connection stays with the kernel: {}", advice(Refusal::Full).unwrap_or_default());
             return None;
         };
         let slot = Arc::new(Slot::new(self.clone(), handle, local, remote));

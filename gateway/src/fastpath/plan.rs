@@ -102,6 +102,7 @@ pub fn pages(view: &View, entries: &[Entry], conn_of: impl Fn(&Arc<Link>) -> u16
         host_len: config.node.host.as_bytes().len() as u32,
         default_pool: config.locator.default_pool.map_or(NO_POOL, u32::from),
         origin: Avps::new(&view.origin).expect("two names fit"),
+        label: view.label.into(),
         ..Rules::zeroed()
     };
     let mut clues = Clues::zeroed();
@@ -129,6 +130,7 @@ pub fn pages(view: &View, entries: &[Entry], conn_of: impl Fn(&Arc<Link>) -> u16
                 .first_choices
                 .map(|member| member.map_or(NO_CONN, |member| conns[usize::from(member)])),
             are_agents: settings.agents.into(),
+            label: pool.label,
             redirect: Avps::new(&pool.redirect).unwrap_or_else(Avps::zeroed),
         })
     });
@@ -200,6 +202,7 @@ impl Publisher {
                 (Peer::SERVES, link.is_usable() && settings.hide.is_empty()),
                 (Peer::REPORTS_OVERLOAD, settings.overload_control),
             ];
+            peer.pool.set(view.home_of(&link).into());
             rules.inspect(|&rules| peer.rules.set(rules));
             peer.flags.set(flags.into_iter().filter_map(|(flag, is_set)| is_set.then_some(flag)).sum());
         }

@@ -2,6 +2,7 @@
 
 use std::error::Error as StdError;
 use std::fs;
+use std::sync::Arc;
 
 use aya::maps::{ArrayOfMaps, HashMap, Map, MapData, RingBuf};
 use aya::programs::tc::TcAttachOptions;
@@ -15,6 +16,7 @@ use gateway_ebpf::conn::{Conn, Flow};
 use gateway_ebpf::lane::{Control, Kick, Lane};
 use gateway_ebpf::pending::{Pending, Request};
 use gateway_ebpf::plan::PAGE_LEN;
+use gateway_ebpf::tally::Tally;
 use parking_lot::Mutex;
 use tracing::{debug, info};
 
@@ -64,12 +66,15 @@ pub struct Program {
     pub cpus: u32,
     pub control: Shared<Control>,
     pub lanes: Shared<Lane>,
+    pub tallies: Arc<Shared<Tally>>,
     pub conns: Shared<Conn>,
     pub pending: Shared<Pending>,
     pub requests: Shared<Request>,
     pub flows: Mutex<HashMap<MapData, Plain<Flow>, u32>>,
     pub names: Mutex<HashMap<MapData, Plain<[u64; 2]>, u32>>,
     pub feeds: Mutex<Option<Feeds>>,
+    /// With how many exchanges had found no room in it when it was last read.
+    pub traces: Mutex<(RingBuf<MapData>, u64)>,
 }
 
 impl Program {
@@ -79,6 +84,7 @@ impl Program {
         let log_level = log::max_level() as u8;
         let mut ebpf = (EbpfLoader::new().btf(None))
             .map_max_entries("LANES", cpus + sending_lanes)
+            .map_max_entries("TALLIES", cpus)
             .map_max_entries("CONNS", settings.connections)
             .override_global(aya_log::LEVEL, &log_level, false)
             .load(OBJECT)
@@ -96,12 +102,14 @@ impl Program {
             cpus,
             control: share(&ebpf, "CONTROL")?,
             lanes: share(&ebpf, "LANES")?,
+            tallies: share(&ebpf, "TALLIES")?.into(),
             conns: share(&ebpf, "CONNS")?,
             pending: share(&ebpf, "PENDING")?,
             requests: share(&ebpf, "REQUESTS")?,
             flows: Mutex::new(take(&mut ebpf, "FLOWS")?),
             names: Mutex::new(take(&mut ebpf, "NAMES")?),
             feeds: Mutex::new(Some(Feeds { events: take(&mut ebpf, "EVENTS")?, log })),
+            traces: Mutex::new((take(&mut ebpf, "TRACES")?, 0)),
             ebpf,
         };
         program.control[0].cookie.set(getrandom::u64().map_err(step("get random numbers"))?);
@@ -169,8 +177,8 @@ fn share<T: bytemuck::Zeroable + Sync>(ebpf: &Ebpf, name: &str) -> Result<Shared
     memory::map(array).map_err(step(format!("map {name} into memory")))
 }
 
-/// Finds the usual obstacles, which the kernel would report only as "not permitted" or "invalid".
-fn preflight(settings: &config::FastPath) -> Result<(), Error> {
+/// Those that the fast path needs, and this thread lacks.
+pub fn missing_capabilities() -> Vec<&'static str> {
     let status = fs::read_to_string("/proc/thread-self/status").unwrap_or_default();
     let effective =
         status.lines().find_map(|line| u64::from_str_radix(line.strip_prefix("CapEff:")?.trim(), 16).ok());
@@ -178,16 +186,20 @@ fn preflight(settings: &config::FastPath) -> Result<(), Error> {
     let is_admin = has(21);
     let needed =
         [("CAP_NET_ADMIN", has(12)), ("CAP_BPF", has(39) || is_admin), ("CAP_PERFMON", has(38) || is_admin)];
-    let missing: Vec<_> =
-        needed.into_iter().filter(|&(_, is_there)| !is_there).map(|(name, _)| name).collect();
+    needed.into_iter().filter(|&(_, is_there)| !is_there).map(|(name, _)| name).collect()
+}
+
+pub fn check_kernel(kernel: KernelVersion) -> Result<(), Error> {
+    if kernel < KernelVersion::new(5, 18, 0) { Err(Error::Kernel(kernel)) } else { Ok(()) }
+}
+
+/// Finds the usual obstacles, which the kernel would report only as "not permitted" or "invalid".
+fn preflight(settings: &config::FastPath) -> Result<(), Error> {
+    let missing = missing_capabilities();
     if !missing.is_empty() {
         return Err(Error::Capabilities(missing));
     }
-    if let Some(kernel) =
-        KernelVersion::current().ok().filter(|&kernel| kernel < KernelVersion::new(5, 18, 0))
-    {
-        return Err(Error::Kernel(kernel));
-    }
+    KernelVersion::current().map_or(Ok(()), check_kernel)?;
     match settings.interfaces.iter().find(|name| nix::net::if_::if_nametoindex(name.as_str()).is_err()) {
         Some(name) => Err(Error::NoInterface(name.clone())),
         None => Ok(()),

@@ -119,6 +119,7 @@ impl Slot {
             to.digest.iter().zip(digest).for_each(|(word, value)| word.set(value));
             digest
         };
+        self.conn().peer.label.set(link.label.into());
         write(&self.conn().peer.realm, &link.identity.realm);
         let digest = write(&self.conn().peer.host, &link.identity.host);
         // Without the entry, requests that name the peer go through userspace.
@@ -160,7 +161,8 @@ impl Slot {
         let mut request = vec![0; (pending.len.get() as usize).min(MAX_REQUEST)];
         program.requests[index].read(0, &mut request);
         let asker = self.fast.slot(Handle(pending.asker.get())).and_then(|slot| slot.link());
-        let open = Open::from_xdp(asker, request, Time(pending.sent_at.get()), pending.offered.get() != 0);
+        let (sent, pool) = (Time(pending.sent_at.get()), pending.pool.get() as u16);
+        let open = Open::from_xdp(asker, request, sent, pool, pending.offered.get() != 0);
         pending.id.replace_if(id, FREE).then_some(open)
     }
 

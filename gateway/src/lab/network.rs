@@ -13,10 +13,7 @@ use rtnetlink::packet_route::link::{InfoData, InfoVeth, LinkAttribute};
 use rtnetlink::{Handle, LinkUnspec, LinkVeth};
 use socket2::{Domain, Socket, Type};
 
-use crate::sys;
-
-const SET_TRANSMIT_CHECKSUM: u32 = 0x17;
-const SET_GRO: u32 = 0x2c;
+use crate::sys::{self, Ethtool};
 
 #[derive(Clone)]
 pub struct Namespace(Arc<File>);
@@ -75,9 +72,10 @@ impl Namespace {
         })
     }
 
-    fn ethtool(&self, interface: &str, command: u32, is_on: bool) -> io::Result<()> {
+    fn ethtool(&self, interface: &str, command: Ethtool, is_on: bool) -> io::Result<()> {
         self.run(|| {
             sys::ethtool(&Socket::new(Domain::IPV4, Type::DGRAM, None)?, interface, command, is_on.into())
+                .map(drop)
         })
     }
 }
@@ -128,10 +126,10 @@ impl Site {
             .build();
         near.attributes.extend(queues);
         gateway.netlink(async |netlink| netlink.link().add(near).execute().await)?;
-        site.namespace.ethtool(Self::INTERFACE, SET_TRANSMIT_CHECKSUM, !cable.is_like_a_wire)?;
+        site.namespace.ethtool(Self::INTERFACE, Ethtool::SetTransmitChecksum, !cable.is_like_a_wire)?;
         // An end of veth takes the frames that XDP sends only if it has GRO.
-        site.namespace.ethtool(Self::INTERFACE, SET_GRO, true)?;
-        gateway.ethtool(&site.gateway_interface(), SET_GRO, true)?;
+        site.namespace.ethtool(Self::INTERFACE, Ethtool::SetGro, true)?;
+        gateway.ethtool(&site.gateway_interface(), Ethtool::SetGro, true)?;
         site.bring_up(gateway)?;
         Ok(site)
     }

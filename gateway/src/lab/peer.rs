@@ -1,7 +1,7 @@
 //! A Diameter peer on an ordinary, blocking socket.
 
 use std::io::{self, ErrorKind, Read, Write};
-use std::net::{SocketAddr, TcpStream};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr, TcpStream};
 use std::time::Duration;
 
 use super::{Query, REALM, User};
@@ -12,9 +12,13 @@ use crate::wire::{Builder, Header, Message, application, command, flag, id, resu
 /// Long enough for an emulated machine.
 const PATIENCE: Duration = Duration::from_secs(30);
 
+const ADDRESS: IpAddr = IpAddr::V4(Ipv4Addr::new(192, 0, 2, 1));
+
 pub struct Peer<S = TcpStream> {
     pub stream: S,
     pub identity: Identity,
+    /// For Host-IP-Address.
+    pub address: IpAddr,
     inbox: Inbox,
     last_number: u32,
 }
@@ -39,12 +43,12 @@ impl<S: Read + Write> Peer<S> {
     pub fn new(stream: S, host: &str) -> io::Result<Self> {
         let name = |text: &str| text.parse().map_err(io::Error::other);
         let identity = Identity { host: name(host)?, realm: name(REALM)? };
-        Ok(Self { stream, identity, inbox: Inbox::default(), last_number: 0 })
+        Ok(Self { stream, identity, address: ADDRESS, inbox: Inbox::default(), last_number: 0 })
     }
 
-    fn write_capabilities(identity: &Identity, message: &mut Builder) {
+    fn write_capabilities(identity: &Identity, address: IpAddr, message: &mut Builder) {
         let applications = vec![application::CX];
-        Local { identity: identity.clone(), addresses: vec![[192, 0, 2, 1].into()], applications, state: 1 }
+        Local { identity: identity.clone(), addresses: vec![address], applications, state: 1 }
             .write_capabilities(message);
     }
 
@@ -54,7 +58,7 @@ impl<S: Read + Write> Peer<S> {
         let header =
             Header { flags: flag::REQUEST, command, application: 0, hop_by_hop: number, end_to_end: number };
         Builder::message(header, |request| match command {
-            command::CAPABILITIES_EXCHANGE => Self::write_capabilities(&self.identity, request),
+            command::CAPABILITIES_EXCHANGE => Self::write_capabilities(&self.identity, self.address, request),
             command::DISCONNECT_PEER => self.identity.write(request.u32(id::DISCONNECT_CAUSE, 0)),
             _ => self.identity.write(request),
         })
@@ -65,7 +69,7 @@ impl<S: Read + Write> Peer<S> {
         Builder::append(out, request.header.answer(result::SUCCESS), |answer| {
             answer.u32(id::RESULT_CODE, result::SUCCESS);
             match request.header.command {
-                command::CAPABILITIES_EXCHANGE => Self::write_capabilities(identity, answer),
+                command::CAPABILITIES_EXCHANGE => Self::write_capabilities(identity, ADDRESS, answer),
                 _ => identity.write(answer),
             }
         });

@@ -33,7 +33,7 @@ impl Origin {
 }
 
 /// What a person's text may stand for, in the order in which it is tried.
-fn readings<'a>(text: &'a str, shape: &Shape) -> Vec<Identity<'a>> {
+pub fn readings<'a>(text: &'a str, shape: &Shape) -> Vec<Identity<'a>> {
     let text = text.trim().as_bytes();
     let spellings = match text.split_at_checked(5) {
         Some((scheme, digits)) if scheme.eq_ignore_ascii_case(b"imsi:") => vec![Spelling::Private(digits)],

@@ -150,13 +150,7 @@ impl Work<'_> {
 
     /// Acts on an answer that says to try elsewhere. Returns false if it is to be passed on.
     #[inline]
-    pub(super) fn recover(
-        &mut self,
-        server: &Arc<Link>,
-        asker: &Arc<Link>,
-        open: &Open,
-        answer: &Message,
-    ) -> bool {
+    pub(super) fn recover(&mut self, server: &Arc<Link>, open: &Open, answer: &Message) -> bool {
         answer.header.has(flag::ERROR)
             && match answer.result() {
                 Some(result::UNABLE_TO_DELIVER | result::TOO_BUSY) => {
@@ -167,7 +161,7 @@ impl Work<'_> {
                     }
                     self.retry_on_budget(server, open, "error")
                 }
-                Some(result::REDIRECT_INDICATION) => self.follow(server, asker, open, answer),
+                Some(result::REDIRECT_INDICATION) => self.follow(server, open, answer),
                 _ => false,
             }
     }
@@ -179,7 +173,7 @@ impl Work<'_> {
     }
 
     /// Follows a redirect. One to hosts that are not our peers is for the asker to follow.
-    fn follow(&mut self, server: &Arc<Link>, asker: &Arc<Link>, open: &Open, answer: &Message) -> bool {
+    fn follow(&mut self, server: &Arc<Link>, open: &Open, answer: &Message) -> bool {
         let (view, hosts) = (self.view, redirects::hosts_of(answer));
         if !hosts.iter().any(|host| view.links.contains_key(host) || view.config.node.host == *host) {
             return false;
@@ -193,19 +187,12 @@ impl Work<'_> {
             is_sent
         });
         if !is_sent {
-            self.refuse(
-                asker,
-                &open.message(),
-                &Fault::new(
-                    result::UNABLE_TO_DELIVER,
-                    "the redirects lead in a circle, or to no server that is up",
-                ),
-            );
+            self.give_up(open, "the redirects lead in a circle, or to no server that is up");
         }
         true
     }
 
-    fn retry_on_budget(&mut self, failed: &Link, open: &Open, reason: &str) -> bool {
+    fn retry_on_budget(&mut self, failed: &Link, open: &Open, reason: &'static str) -> bool {
         let budget = &self.router.budget;
         let is_sent = self.view.config.retries.budget_percent != 0
             && budget.has_room()
@@ -217,7 +204,7 @@ impl Work<'_> {
     }
 
     /// Routes the request again, around the links that it has been to. Returns whether it was sent.
-    fn retry(&mut self, failed: &Link, open: &Open, reason: &str) -> bool {
+    fn retry(&mut self, failed: &Link, open: &Open, reason: &'static str) -> bool {
         self.again(failed, open, reason, |work, attempt, request| {
             work.send_to_any(attempt, request, attempt.redirected_to)
                 || match work.decide(attempt, request) {
@@ -231,35 +218,29 @@ impl Work<'_> {
         &mut self,
         last: &Link,
         open: &Open,
-        reason: &str,
+        reason: &'static str,
         send: impl FnOnce(&mut Self, &Attempt, &Request) -> bool,
     ) -> bool {
         let (config, tried) = (&self.view.config, open.tried.and(last));
-        let Some(asker) = &open.asker else { return false };
+        let Some(before) = Attempt::behind(open) else { return false };
         if tried.count() >= config.retries.attempts || self.now - open.received >= config.timers.request {
             return false;
         }
-        let attempt = Attempt {
-            asker,
-            original: open.message(),
-            received: open.received,
-            tried,
-            is_retry: true,
-            redirected_to: &open.redirected_to,
-        };
-        let edited = self.inbound(asker, &attempt.original);
+        let attempt = Attempt { tried, is_retry: true, ..before };
+        let edited = self.inbound(attempt.asker, &attempt.original);
         let request =
             Request::survey(edited.as_deref().map_or(attempt.original, Message::known), &config.node.host);
         let is_sent = request.is_ok_and(|request| send(self, &attempt, &request));
         if is_sent {
             self.router.metrics.retries.with_label_values(&[reason]).inc();
+            self.trace(&attempt, Some(last), Err(reason));
         }
         is_sent
     }
 
     fn give_up(&mut self, open: &Open, reason: &'static str) {
-        if let Some(asker) = &open.asker {
-            self.refuse(asker, &open.message(), &Fault::new(result::UNABLE_TO_DELIVER, reason));
+        if let Some(attempt) = Attempt::behind(open) {
+            self.refuse(&attempt, &Fault::new(result::UNABLE_TO_DELIVER, reason));
         }
     }
 }

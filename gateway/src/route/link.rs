@@ -14,6 +14,7 @@ use super::health::{FULL_STRENGTH, Health};
 use super::overload::Reports;
 use super::redirects::Redirects;
 use crate::config::{self, Name, Retries};
+use crate::metrics::label::{self, Label};
 use crate::peer::Identity;
 use crate::time::Time;
 use crate::wire::{Header, Message};
@@ -56,6 +57,7 @@ pub struct Open {
     pub received: Time,
     pub sent: Time,
     pub tried: Tried,
+    pub pool: Label,
     /// Whether the gateway offered overload control in the asker's place.
     pub offered: bool,
     /// Whether the peer has been blamed for not answering it in time.
@@ -66,13 +68,20 @@ pub struct Open {
 
 impl Open {
     /// A request that XDP sent at `sent`.
-    pub fn from_xdp(asker: Option<Arc<Link>>, request: Vec<u8>, sent: Time, offered: bool) -> Self {
+    pub fn from_xdp(
+        asker: Option<Arc<Link>>,
+        request: Vec<u8>,
+        sent: Time,
+        pool: Label,
+        offered: bool,
+    ) -> Self {
         Self {
             asker,
             request,
             received: sent,
             sent,
             tried: Tried::default(),
+            pool,
             offered,
             is_overdue: false,
             redirected_to: Box::default(),
@@ -169,10 +178,11 @@ impl Outbox {
 
 pub struct Link {
     pub identity: Identity,
+    pub label: Label,
     /// Whether it leads to the built-in HSS, and so to no peer.
     pub(super) is_builtin: bool,
     pub(super) settings: ArcSwap<config::Peer>,
-    serial: u32,
+    pub(super) serial: u32,
     port: Arc<dyn Port>,
     is_usable: AtomicBool,
     is_special: AtomicBool,
@@ -199,6 +209,7 @@ impl Link {
     ) -> Arc<Self> {
         static SERIAL: AtomicU32 = AtomicU32::new(0);
         let link = Arc::new(Self {
+            label: label::of_peer(&identity.host, &settings.host),
             identity,
             is_builtin,
             settings: settings.clone().into(),

@@ -30,9 +30,8 @@ pub struct Request<'a> {
 
 impl<'a> Request<'a> {
     #[inline]
-    pub fn survey(message: Message<'a>, own_name: &Name) -> Result<Self, Fault> {
-        message.check_header()?;
-        let mut request = Self {
+    fn blank(message: Message<'a>) -> Self {
+        Self {
             message,
             session: None,
             host: None,
@@ -42,7 +41,18 @@ impl<'a> Request<'a> {
             offers_overload_control: false,
             has_looped: false,
             is_for_us: false,
-        };
+        }
+    }
+
+    /// Only for finding the identities of a request that may be malformed.
+    pub(super) fn unchecked(message: Message<'a>) -> Self {
+        Self { public: message.find(id::PUBLIC_IDENTITY), ..Self::blank(message) }
+    }
+
+    #[inline]
+    pub fn survey(message: Message<'a>, own_name: &Name) -> Result<Self, Fault> {
+        message.check_header()?;
+        let mut request = Self::blank(message);
         let once = |place: &mut Option<Avp<'a>>, avp| match place.replace(avp) {
             None => Ok(()),
             Some(_) => {

@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 
 use super::failover::Budget;
 use super::sessions::Sessions;
-use super::{Batch, Link, View, Work};
+use super::{Batch, Link, Tracer, View, Work};
 use crate::config::{Config, Name};
 use crate::locate::Table;
 use crate::metrics::Metrics;
@@ -25,6 +25,7 @@ pub struct Router {
     /// To the built-in HSS: for requests that only read, and for the rest.
     pub(super) builtin: OnceLock<[Arc<Link>; 2]>,
     pub metrics: Arc<Metrics>,
+    pub tracer: Tracer,
 }
 
 impl Router {
@@ -43,6 +44,7 @@ impl Router {
             budget: Budget::default(),
             builtin: OnceLock::new(),
             metrics,
+            tracer: Tracer::default(),
         }
     }
 

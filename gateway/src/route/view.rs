@@ -5,11 +5,13 @@ use std::sync::Arc;
 
 use gateway_ebpf::plan::{SHARES, share_of};
 use gateway_ebpf::table::PoolId;
+use rustc_hash::FxHashMap;
 
 use super::hide::Masks;
 use super::{Link, reply, shares};
 use crate::config::{self, Config, Name};
 use crate::locate::Table;
+use crate::metrics::label::{self, Label};
 
 pub struct View {
     pub config: Arc<Config>,
@@ -29,9 +31,14 @@ pub struct View {
     /// What every answer of the gateway's own says of it.
     pub origin: Vec<u8>,
     pub(super) masks: Masks,
+    /// The gateway's own.
+    pub label: Label,
+    /// The first pool of each link that is in one, by the link's serial number.
+    pub(super) homes: FxHashMap<u32, Label>,
 }
 
 pub struct PoolView {
+    pub label: Label,
     /// For each member: its link if that is usable, and then its strength.
     pub links: Vec<Option<Arc<Link>>>,
     pub strengths: Vec<Option<u8>>,
@@ -88,7 +95,12 @@ impl View {
                 realms.push(realm.clone());
             }
         }
+        let homes = config.pools.iter().zip(&pools).rev().flat_map(|(settings, pool)| {
+            settings.members.iter().filter_map(|member| Some((links.get(&member.peer)?.serial, pool.label)))
+        });
         Self {
+            label: label::of(config.node.host.as_str()),
+            homes: homes.collect(),
             origin: reply::origin_avps(&config.node),
             masks: Masks::new(&config.node, bytemuck::bytes_of(&table.shape.seed)),
             is_draining: previous.is_some_and(|previous| previous.is_draining),
@@ -114,6 +126,11 @@ impl View {
     pub fn pools_of(&self, member: &Name) -> impl Iterator<Item = PoolId> {
         let has_it = move |pool: &config::Pool| pool.members.iter().any(|other| other.peer == *member);
         (0..).zip(&self.config.pools).filter_map(move |(id, pool)| has_it(pool).then_some(id))
+    }
+
+    /// The pool that a request counts for if it names this peer.
+    pub fn home_of(&self, link: &Link) -> Label {
+        self.homes.get(&link.serial).copied().unwrap_or(label::NONE)
     }
 
     /// Whether the peer is in a pool of agents.
@@ -153,6 +170,7 @@ impl PoolView {
         });
         let redirect = reply::redirect_avps(listed.map(|(member, _)| member), config.locator.redirect_cache);
         Arc::new(Self {
+            label: label::of(&pool.name),
             first_choices: shares::first_choices(&pool.members, &strengths),
             links,
             strengths,

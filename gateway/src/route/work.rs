@@ -1,53 +1,22 @@
-//! The path of a request and of its answer.
+//! The path of a request, from its asker to a server.
 
-use std::borrow::Cow;
 use std::sync::Arc;
 
 use gateway_ebpf::plan::share_of;
 
 use super::decide::{self, Decision, Destination, Reasons};
 use super::forward::{self, Hop};
-use super::link::{Outbox, Tried};
+use super::link::Tried;
 use super::overload::Scope;
-use super::reply::{self, Reply};
+use super::reply::Reply;
 use super::sessions::{self, Sessions};
-use super::{Link, Open, Request, Router, View, mediate, shares};
+use super::{Batch, Link, Open, Request, Router, View, mediate, shares};
 use crate::config::{Config, Name};
 use crate::cx;
 use crate::locate::Spelling;
-use crate::metrics::Metrics;
+use crate::metrics::label::{self, Label};
 use crate::time::Time;
 use crate::wire::{Fault, Message, id, result};
-
-/// What one thread gathers while it works through the messages of its reads.
-#[derive(Default)]
-pub struct Batch {
-    /// Links with something queued, which the thread must write.
-    pub dirty: Vec<Arc<Link>>,
-    requests: u64,
-    answers: u64,
-    /// The buffer of the last request that was answered.
-    spent: Vec<u8>,
-}
-
-impl Batch {
-    /// Adds its counts to the shared ones.
-    pub fn count(&mut self, metrics: &Metrics) {
-        for (count, counter) in
-            [(&mut self.requests, &metrics.requests.user), (&mut self.answers, &metrics.answers.user)]
-        {
-            if *count != 0 {
-                counter.inc_by(std::mem::take(count));
-            }
-        }
-    }
-
-    fn schedule(&mut self, link: &Arc<Link>, outbox: &mut Outbox) {
-        if !std::mem::replace(&mut outbox.is_scheduled, true) {
-            self.dirty.push(link.clone());
-        }
-    }
-}
 
 pub struct Work<'a> {
     pub(super) router: &'a Router,
@@ -65,12 +34,37 @@ pub(super) struct Attempt<'a> {
     pub received: Time,
     pub tried: Tried,
     pub is_retry: bool,
+    /// For metrics: where it is routed, and whether a server has had it.
+    pub pool: Label,
+    pub was_relayed: bool,
     pub redirected_to: &'a [Name],
 }
 
 impl<'a> Attempt<'a> {
     fn first(asker: &'a Arc<Link>, original: Message<'a>, received: Time) -> Self {
-        Self { asker, original, received, tried: Tried::default(), is_retry: false, redirected_to: &[] }
+        Self {
+            asker,
+            original,
+            received,
+            tried: Tried::default(),
+            is_retry: false,
+            pool: label::NONE,
+            was_relayed: false,
+            redirected_to: &[],
+        }
+    }
+
+    /// The one that made `open`, unless its asker is gone.
+    #[inline]
+    pub fn behind(open: &'a Open) -> Option<Self> {
+        let first = Self::first(open.asker.as_ref()?, open.message(), open.received);
+        Some(Self {
+            tried: open.tried,
+            pool: open.pool,
+            was_relayed: true,
+            redirected_to: &open.redirected_to,
+            ..first
+        })
     }
 }
 
@@ -106,29 +100,30 @@ impl<'a> Work<'a> {
     }
 
     fn on_request(&mut self, asker: &Arc<Link>, original: Message) {
-        self.batch.requests += 1;
-        if let Err(fault) = self.route(&Attempt::first(asker, original, self.now)) {
-            self.refuse(asker, &original, &fault);
+        let mut attempt = Attempt::first(asker, original, self.now);
+        if let Err(fault) = self.route(&mut attempt) {
+            self.refuse(&attempt, &fault);
         }
+        self.observe_request(&attempt);
     }
 
     /// Sends a request of the built-in HSS's: to its Destination-Host, else `via` that peer, else by the routes.
     pub fn originate(&mut self, hss: &Arc<Link>, request: Message, via: Option<Name>) {
-        let (view, attempt) = (self.view, Attempt::first(hss, request, self.now));
+        let (view, mut attempt) = (self.view, Attempt::first(hss, request, self.now));
         let direct =
             request.find(id::DESTINATION_HOST).and_then(|host| view.usable_link(&Name::new(host.data)?));
         let outcome = match via.filter(|_| direct.is_none()).and_then(|via| view.usable_link(&via)) {
             Some(agent) => Request::survey(request, &view.config.node.host).and_then(|request| {
                 self.send(&attempt, &request, agent, true).map_err(|obstacle| self.fault_of(obstacle))
             }),
-            None => self.route(&attempt),
+            None => self.route(&mut attempt),
         };
         if let Err(fault) = outcome {
-            self.refuse(hss, &request, &fault);
+            self.refuse(&attempt, &fault);
         }
     }
 
-    fn route(&mut self, attempt: &Attempt) -> Result<(), Fault> {
+    fn route(&mut self, attempt: &mut Attempt) -> Result<(), Fault> {
         let (asker, view) = (attempt.asker, self.view);
         let mut request = Request::survey(attempt.original, &view.config.node.host)?;
         if view.is_draining {
@@ -146,7 +141,13 @@ impl<'a> Work<'a> {
             request = Request::survey(Message::known(edited), &view.config.node.host)?;
             request.has_looped |= has_looped;
         }
-        match self.decide(attempt, &request)? {
+        let decision = self.decide(attempt, &request)?;
+        attempt.pool = match decision {
+            Decision::Relay(Destination::Peer(link) | Destination::Agent(link)) => view.home_of(link),
+            Decision::Relay(Destination::Pool(pool, _)) | Decision::Redirect(pool) => view.pool(pool).1.label,
+            Decision::UserUnknown => label::NONE,
+        };
+        match decision {
             Decision::Relay(destination) => {
                 self.relay(attempt, &request, destination).map_err(|obstacle| self.fault_of(obstacle))?
             }
@@ -154,12 +155,12 @@ impl<'a> Work<'a> {
                 [] => return Err(self.fault_of(Obstacle::Unreachable)),
                 avps => {
                     self.router.metrics.redirects.user.inc();
-                    self.reply(asker, &attempt.original, &Reply::Redirect(avps));
+                    self.reply(attempt, &Reply::Redirect(avps));
                 }
             },
             Decision::UserUnknown => {
                 self.router.metrics.unknown_users.user.inc();
-                self.reply(asker, &attempt.original, &Reply::UserUnknown);
+                self.reply(attempt, &Reply::UserUnknown);
             }
         }
         Ok(())
@@ -177,7 +178,7 @@ impl<'a> Work<'a> {
     }
 
     #[inline]
-    fn restored(&self, from: &Link, message: &Message) -> Option<Vec<u8>> {
+    pub(super) fn restored(&self, from: &Link, message: &Message) -> Option<Vec<u8>> {
         from.special()
             .is_some_and(|settings| !settings.hide.is_empty())
             .then(|| self.view.masks.restore(message, &self.view.config.node))
@@ -193,7 +194,7 @@ impl<'a> Work<'a> {
     }
 
     #[inline]
-    fn session_of(&self, original: &Message) -> Option<u128> {
+    pub(super) fn session_of(&self, original: &Message) -> Option<u128> {
         let session = Sessions::are_kept_for(original).then(|| original.find(id::SESSION_ID))??;
         Some(sessions::digest(session.data, &self.view.table.shape.seed))
     }
@@ -310,6 +311,7 @@ impl<'a> Work<'a> {
             received: attempt.received,
             sent: self.now,
             tried: attempt.tried,
+            pool: attempt.pool,
             offered,
             is_overdue: false,
             redirected_to: attempt.redirected_to.into(),
@@ -322,7 +324,13 @@ impl<'a> Work<'a> {
 
     /// Masks the names that `link` must not see in the message that `queue` has from `start` on.
     #[inline]
-    fn hide_from(&self, link: &Link, queue: &mut Vec<u8>, start: usize, request: Option<&Message>) {
+    pub(super) fn hide_from(
+        &self,
+        link: &Link,
+        queue: &mut Vec<u8>,
+        start: usize,
+        request: Option<&Message>,
+    ) {
         if let Some(settings) = link.special().filter(|settings| !settings.hide.is_empty()) {
             let message = queue.split_off(start);
             queue.extend(self.view.masks.hide(
@@ -333,76 +341,6 @@ impl<'a> Work<'a> {
                 request,
             ));
         }
-    }
-
-    fn on_answer(&mut self, server: &Arc<Link>, answer: Message) {
-        let Some(open) = server.settle(&answer.header, std::mem::take(&mut self.batch.spent)) else {
-            return self.router.metrics.late_answers.inc();
-        };
-        if answer.check().is_err() {
-            return self.on_malformed_answer(server, open);
-        }
-        let mut bytes = self.restored(server, &answer).map_or(Cow::Borrowed(answer.bytes()), Cow::Owned);
-        if open.offered {
-            server.reports.lock().learn(&answer, self.now);
-            server.update_restriction(self.now);
-            bytes = forward::without_overload_control(&Message::known(&bytes)).into();
-        }
-        if let Some(asker) = &open.asker
-            && !self.recover(server, asker, &open, &Message::known(&bytes))
-        {
-            self.pass_answer(server, asker, &open.message(), &Message::known(&bytes));
-        }
-        self.batch.spent = open.request;
-    }
-
-    #[inline]
-    fn pass_answer(&mut self, server: &Link, asker: &Arc<Link>, original: &Message, answer: &Message) {
-        let config = &self.view.config;
-        if let Some(session) = self.session_of(original) {
-            let mut sessions = self.router.sessions.lock();
-            sessions.age(config, self.now);
-            if self.view.pools_of(&server.identity.host).next().is_some() {
-                sessions.on_answer(session, original, answer, &server.identity.host);
-            }
-        }
-        let mut edited = None;
-        if !config.mediations.is_empty() {
-            let restored = self.restored(asker, original);
-            let request = restored.as_deref().map_or(*original, Message::known);
-            edited = mediate::edit_answer(config, &request, &asker.identity.host, answer);
-        }
-        let answer = edited.as_deref().map_or(*answer, Message::known);
-        self.batch.answers += 1;
-        self.answer(asker, original, |queue| forward::answer(queue, &answer, original.header.hop_by_hop));
-    }
-
-    #[inline]
-    fn answer(&mut self, asker: &Arc<Link>, original: &Message, write: impl FnOnce(&mut Vec<u8>)) {
-        let outbox = &mut *asker.outbox();
-        let limit = self.view.config.limits.queue_bytes as usize;
-        if !outbox.is_closed && !outbox.has_overflowed {
-            let start = outbox.queue.len();
-            write(&mut outbox.queue);
-            self.hide_from(asker, &mut outbox.queue, start, Some(original));
-            outbox.answer_bytes += outbox.queue.len() - start;
-            // The link is then closed, so its connection has to hear of it.
-            outbox.has_overflowed =
-                outbox.answer_bytes > limit + self.view.config.limits.message_bytes as usize;
-            outbox.is_scheduled &= !outbox.has_overflowed;
-            self.batch.schedule(asker, outbox);
-        }
-    }
-
-    fn reply(&mut self, asker: &Arc<Link>, original: &Message, reply: &Reply) {
-        let origin = &self.view.origin;
-        self.answer(asker, original, |queue| reply::write(queue, original, reply, origin));
-    }
-
-    #[cold]
-    pub(super) fn refuse(&mut self, asker: &Arc<Link>, original: &Message, fault: &Fault) {
-        self.router.metrics.own_answers.with_label_values(&[fault.result.to_string()]).inc();
-        self.reply(asker, original, &Reply::Refusal(fault));
     }
 
     fn fault_of(&self, obstacle: Obstacle) -> Fault {

@@ -1,5 +1,6 @@
 //! A router with its peers in memory, on a clock that tests move.
 
+use std::cell::RefCell;
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
@@ -17,6 +18,7 @@ pub const TICK: Duration = Duration::from_millis(50);
 pub struct World {
     pub router: Router,
     pub now: Time,
+    batch: RefCell<Batch>,
     links: HashMap<String, Arc<Link>>,
     last_number: u32,
 }
@@ -46,7 +48,13 @@ impl World {
         config.locator.files = vec![folder.path().join("locations.csv")];
         let table = Locations::load(&config, [1, 2], allocate).unwrap().table().clone();
         let router = Router::new(config.into(), table, Arc::default(), observer);
-        Self { router, now: Time(1 << 40), links: HashMap::new(), last_number: 0 }
+        Self {
+            batch: Batch::new(&router.metrics).into(),
+            router,
+            now: Time(1 << 40),
+            links: HashMap::new(),
+            last_number: 0,
+        }
     }
 
     /// Links these peers of the lab's realm.
@@ -80,9 +88,10 @@ impl World {
     }
 
     fn work(&self, work: impl FnOnce(&mut Work)) {
-        let mut batch = Batch::default();
+        let mut batch = self.batch.borrow_mut();
         work(&mut self.router.work(&self.router.view(), &mut batch, self.now));
         batch.count(&self.router.metrics);
+        batch.dirty.clear();
     }
 
     pub fn disconnect(&mut self, name: &str) {

@@ -12,8 +12,8 @@ use tokio::time::{Instant, Sleep, sleep};
 use tracing::{debug, warn};
 
 use super::stream::{Registered, send};
-use crate::fastpath::Slot;
 use crate::fastpath::worth::{self, Reads};
+use crate::fastpath::{self, Slot};
 use crate::inbox::Inbox;
 use crate::sys;
 use crate::time::Backoff;
@@ -192,19 +192,9 @@ impl Handover {
     }
 
     fn on_refusal(&mut self, refusal: Refusal) {
-        let advice = match refusal {
-            Refusal::Unseen => Some("its segments do not come through an interface of [fast_path], in clear"),
-            Refusal::Checksum => Some(
-                "its checksums are blank or wrong; on veth, switch transmit offload off at the other end",
-            ),
-            Refusal::Oversize => Some("its frames come merged, or are longer than 9216 bytes"),
-            Refusal::Vlan => {
-                Some("its VLAN tag is stripped before XDP; try `ethtool -K INTERFACE rxvlan off`")
-            }
-            Refusal::Options => Some("it uses ECN or timestamps in microseconds"),
-            Refusal::Unsettled | Refusal::Full | Refusal::System => None,
-        };
-        if let Some(advice) = advice.filter(|_| !self.was_adopted && self.reported != Some(refusal)) {
+        if let Some(advice) =
+            fastpath::advice(refusal).filter(|_| !self.was_adopted && self.reported != Some(refusal))
+        {
             warn!(remote = %self.remote, reason = refusal.label(), "the connection stays with the kernel: {advice}");
             self.reported = Some(refusal);
         }

@@ -19,6 +19,10 @@ impl<'a> Avp<'a> {
         self.raw[4]
     }
 
+    pub fn header_len(&self) -> usize {
+        if self.flags() & avp_flag::VENDOR != 0 { 12 } else { 8 }
+    }
+
     pub fn range(&self) -> Range<usize> {
         self.offset..self.offset + self.raw.len()
     }

@@ -4,9 +4,11 @@
 
 mod avp;
 mod builder;
+pub mod describe;
 pub mod dictionary;
 mod fault;
 pub mod id;
+pub mod mask;
 mod message;
 mod outcome;
 

@@ -26,6 +26,11 @@ impl Outcome {
         self.code / 1000 == 2
     }
 
+    /// A redirect is neither this nor a success.
+    pub fn is_error(self) -> bool {
+        !self.is_success() && self.code != super::result::REDIRECT_INDICATION
+    }
+
     /// An experimental one is 3GPP's.
     pub fn write(self, answer: &mut Builder) {
         if self.is_experimental {

@@ -3,27 +3,27 @@
 use std::collections::HashMap;
 use std::net::IpAddr;
 
-use anyhow::{Result, bail};
 use etherparse::{EtherType, IpNumber, LaxNetSlice, LaxSlicedPacket, TransportSlice};
 use pcap_file::DataLink;
 use pcap_file::pcap::PcapReader;
 use pcap_file::pcapng::{Block, PcapNgReader};
 
+use super::exported;
 use crate::wire::Message;
 
 const MAX_MESSAGE: usize = 1 << 22;
 
-/// In order. A TCP stream is followed until a segment is missing, and again from the next that starts a
+/// `None` if it is neither. They are in order. A TCP stream is followed until a segment is missing, and again from the next that starts a
 /// message.
-pub fn messages(file: &[u8]) -> Result<Vec<Vec<u8>>> {
+pub fn from_capture(file: &[u8]) -> Option<Vec<Vec<u8>>> {
     let mut streams = Streams::default();
     if let Ok(mut reader) = PcapReader::new(file) {
         let link = reader.header().datalink;
         while let Some(Ok(packet)) = reader.next_raw_packet() {
             streams.on_frame(link, &packet.data);
         }
-    } else if let Ok(mut reader) = PcapNgReader::new(file) {
-        let mut links = Vec::new();
+    } else {
+        let (mut reader, mut links) = (PcapNgReader::new(file).ok()?, Vec::new());
         while let Some(Ok(block)) = reader.next_block() {
             match block {
                 Block::SectionHeader(_) => links.clear(),
@@ -34,10 +34,8 @@ pub fn messages(file: &[u8]) -> Result<Vec<Vec<u8>>> {
                 _ => {}
             }
         }
-    } else {
-        bail!("this is not a pcap or pcapng file");
     }
-    Ok(streams.messages)
+    Some(streams.messages)
 }
 
 /// Addresses and ports.
@@ -57,6 +55,11 @@ impl Streams {
             Some(LaxSlicedPacket::from_ether_type(ether_type, frame.get(len..)?))
         };
         let packet = match link {
+            DataLink::WIRESHARK_UPPER_PDU => {
+                self.messages
+                    .extend(Message::all(exported::payload(frame)?).map(|message| message.bytes().to_vec()));
+                return Some(());
+            }
             DataLink::ETHERNET => after(12, 14),
             DataLink::LINUX_SLL => after(14, 16),
             DataLink::LINUX_SLL2 => after(0, 20),

@@ -1,4 +1,8 @@
-//! Every metric, resolved to its series in advance. No label takes its value from a peer.
+//! Every metric. Those here are resolved to their series in advance, and take no label from a peer.
+
+pub mod label;
+mod process;
+mod traffic;
 
 use gateway_ebpf::reason::{Deferral, Refusal, Release};
 use prometheus::core::Collector;
@@ -6,6 +10,7 @@ use prometheus::{
     Gauge, Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts,
     Registry, TextEncoder,
 };
+pub use traffic::{Path, Tallies, Traffic};
 
 /// One series for each path that a message can take.
 pub struct ByPath {
@@ -22,6 +27,7 @@ pub struct Hss {
 
 pub struct Metrics {
     registry: Registry,
+    pub traffic: Traffic,
     pub requests: ByPath,
     pub answers: ByPath,
     pub own_answers: IntCounterVec,
@@ -34,6 +40,9 @@ pub struct Metrics {
     pub open_requests: IntGauge,
     pub links: IntGauge,
     pub peer_up: IntGaugeVec,
+    pub peer_open_requests: IntGaugeVec,
+    pub pool_members: IntGaugeVec,
+    pub pool_members_up: IntGaugeVec,
     pub refused_connections: IntCounter,
     pub reloads: IntCounterVec,
     pub locations: IntGauge,
@@ -70,6 +79,10 @@ impl Maker {
 
     fn gauge(&self, name: &str, help: &str) -> IntGauge {
         self.add(IntGauge::new(name, help))
+    }
+
+    fn gauges(&self, name: &str, help: &str, label: &str) -> IntGaugeVec {
+        self.add(IntGaugeVec::new(Opts::new(name, help), &[label]))
     }
 
     /// The series for `values` exist from the start.
@@ -119,7 +132,11 @@ impl Maker {
 impl Default for Metrics {
     fn default() -> Self {
         let make = Maker(Registry::new());
+        std::sync::LazyLock::force(&process::STARTED);
+        let build = make.gauges("dgw_build_info", "Always 1, with the program's version.", "version");
+        build.with_label_values(&[env!("CARGO_PKG_VERSION")]).set(1);
         Self {
+            traffic: Traffic::default(),
             requests: make.by_path("dgw_requests_total", "Requests received, but for CER, DWR and DPR."),
             answers: make.by_path("dgw_answers_relayed_total", "Answers passed on to their asker."),
             own_answers: make.family(
@@ -149,10 +166,26 @@ impl Default for Metrics {
             ejections: make.counter("dgw_ejections_total", "Times that a failing member was left out."),
             open_requests: make.gauge("dgw_open_requests", "Requests relayed and not yet answered."),
             links: make.gauge("dgw_links", "Peers that are connected."),
-            peer_up: make.add(IntGaugeVec::new(
-                Opts::new("dgw_peer_up", "Whether a peer that is configured by name may be sent requests."),
-                &["peer"],
-            )),
+            peer_up: make.gauges(
+                "dgw_peer_up",
+                "Whether a peer that is configured by name may be sent requests.",
+                "peer",
+            ),
+            peer_open_requests: make.gauges(
+                "dgw_peer_open_requests",
+                "Requests that wait for a peer's answer.",
+                "peer",
+            ),
+            pool_members: make.gauges(
+                "dgw_pool_members",
+                "Members of a pool that the gateway dials, or is linked to.",
+                "pool",
+            ),
+            pool_members_up: make.gauges(
+                "dgw_pool_members_up",
+                "Members of a pool that are given users.",
+                "pool",
+            ),
             refused_connections: make.counter(
                 "dgw_refused_connections_total",
                 "Connections that ended before they became a link.",
@@ -219,6 +252,8 @@ impl Default for Metrics {
 impl Metrics {
     /// In Prometheus's text format.
     pub fn render(&self) -> String {
-        TextEncoder::new().encode_to_string(&self.registry.gather()).unwrap_or_default()
+        let mut families = [self.registry.gather(), self.traffic.families(), process::families()].concat();
+        families.retain(|family| !family.get_metric().is_empty());
+        TextEncoder::new().encode_to_string(&families).unwrap_or_default()
     }
 }

@@ -1,0 +1,36 @@
+//! The fuzz targets without a fuzzer: on what it has found, and on seeded damage to sound inputs.
+
+mod targets;
+
+/// Inputs that once made a target fail.
+const FINDINGS: &[(&str, &[u8])] = &[];
+
+#[test]
+fn what_fuzzing_has_found_stays_mended() {
+    for (target, input) in FINDINGS {
+        (targets::named(target).run)(input);
+    }
+}
+
+#[test]
+fn damaged_inputs_break_no_promise() {
+    for target in &targets::ALL {
+        let (seeds, mut random) = ((target.seeds)(), fastrand::Rng::with_seed(1));
+        for round in 0..2000 {
+            let mut input = seeds[round % seeds.len()].clone();
+            for _ in 0..round / seeds.len() % 4 {
+                let (at, other) = (random.usize(..=input.len()), &seeds[random.usize(..seeds.len())]);
+                let end = input.len().min(at + random.usize(..4));
+                let patch = match random.bool() {
+                    true => {
+                        other[random.usize(..other.len())..].iter().copied().take(random.usize(..9)).collect()
+                    }
+                    false => vec![random.u8(..); end - at],
+                };
+                input.splice(at..end, patch);
+            }
+            let outcome = std::panic::catch_unwind(|| (target.run)(&input));
+            assert!(outcome.is_ok(), "{}: b\"{}\"", target.name, input.escape_ascii());
+        }
+    }
+}
