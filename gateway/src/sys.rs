@@ -12,6 +12,7 @@ use bytemuck::{Pod, Zeroable};
 use gateway_ebpf::table::Line;
 use libc::{c_int, socklen_t};
 use memmap2::{Advice, MmapOptions, MmapRaw};
+use nix::sys::resource::{Resource, getrlimit};
 use socket2::Socket;
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
@@ -196,4 +197,10 @@ pub fn address_bytes(address: std::net::SocketAddr) -> Vec<u8> {
 pub fn on_own_thread<T: Send>(work: impl FnOnce() -> T + Send) -> T {
     std::thread::scope(|scope| scope.spawn(work).join())
         .unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+}
+
+/// Whether a new descriptor is among the process's last `reserve`. The kernel gives out the lowest that is free.
+pub fn is_among_last(socket: &impl AsRawFd, reserve: u64) -> bool {
+    getrlimit(Resource::RLIMIT_NOFILE)
+        .is_ok_and(|(limit, _)| socket.as_raw_fd() as u64 + reserve.min(limit / 2) >= limit)
 }

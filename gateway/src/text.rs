@@ -9,6 +9,8 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use encoding_rs::Encoding;
 use encoding_rs_io::DecodeReaderBytesBuilder;
 
+pub const MAX_WHOLE: u64 = 64 << 20;
+
 /// A fault in a file that a user wrote.
 #[derive(Debug, thiserror::Error)]
 #[error("{}{}: {message}", .path.display(), .line.map(|line| format!(":{line}")).unwrap_or_default())]
@@ -54,6 +56,19 @@ pub fn as_utf8<R: Read>(mut file: R, encoding: Option<&'static Encoding>) -> io:
     let mut decoder = DecodeReaderBytesBuilder::new();
     decoder.encoding(encoding).bom_override(true).utf8_passthru(true).strip_bom(true);
     Ok(decoder.build(io::Cursor::new(start).chain(file)))
+}
+
+/// All of a file that cannot be read in parts, up to a limit.
+pub fn read_whole(file: impl Read) -> io::Result<Vec<u8>> {
+    let (mut file, mut bytes) = (file.take(MAX_WHOLE), Vec::new());
+    file.read_to_end(&mut bytes)?;
+    match file.into_inner().read(&mut [0])? {
+        0 => Ok(bytes),
+        _ => Err(io::Error::new(
+            io::ErrorKind::FileTooLarge,
+            format!("it is longer than {} MiB", MAX_WHOLE >> 20),
+        )),
+    }
 }
 
 /// `bytes` as UTF-8, or else as Windows-1252 if they look like it. In Western text accented letters stand

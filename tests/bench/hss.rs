@@ -6,11 +6,11 @@ use std::time::{Duration, Instant};
 
 use dgw::lab::load::{Generator, Pace, Plan, Progress};
 
-use crate::MILLION;
 use crate::report::{Bound, verdicts};
 use crate::support::gateway::{Files, Gateway, ON_LOOPBACK};
 use crate::support::postgres::Postgres;
 use crate::support::sim;
+use crate::{MILLION, median};
 
 /// Each is a user's first, so that its MAR and its SAR both write.
 const REGISTRATIONS: u64 = 33_000;
@@ -85,12 +85,6 @@ impl Bed {
         assert!(client.status().unwrap().success());
         f64::from(COMMITS) / start.elapsed().as_secs_f64()
     }
-}
-
-fn median(values: impl Iterator<Item = f64>) -> f64 {
-    let mut values: Vec<_> = values.collect();
-    values.sort_by(f64::total_cmp);
-    values[values.len() / 2]
 }
 
 pub fn tables() -> String {

@@ -10,6 +10,7 @@ mod floor;
 mod hss;
 mod plot;
 mod report;
+mod soak;
 mod stand;
 mod store;
 mod trial;
@@ -41,6 +42,9 @@ struct Options {
     /// Measure registrations with the built-in HSS, and not routing
     #[arg(long, conflicts_with_all = ["only", "store"])]
     hss: bool,
+    /// Run mixed traffic with reloads and flapping peers for so long, and watch memory
+    #[arg(long, conflicts_with_all = ["only", "store", "hss"], value_parser = humantime::parse_duration, value_name = "TIME")]
+    soak: Option<Duration>,
     /// Put the results in docs/
     #[arg(long, conflicts_with = "only")]
     publish: bool,
@@ -72,6 +76,12 @@ const SHAPES: [Shape; 11] = [
 
 /// The results, by the trial's name.
 type Results = BTreeMap<String, Sample>;
+
+fn median(values: impl Iterator<Item = f64>) -> f64 {
+    let mut values: Vec<_> = values.collect();
+    values.sort_by(f64::total_cmp);
+    values[values.len() / 2]
+}
 
 fn trials() -> Vec<Trial> {
     let mut trials = Vec::new();
@@ -109,6 +119,9 @@ fn main() {
     };
     if options.hss {
         return show("--hss --publish", hss::tables());
+    }
+    if let Some(duration) = options.soak {
+        return show("--soak 30m --publish", soak::tables(duration));
     }
     let stand = Stand::new();
     if options.store {

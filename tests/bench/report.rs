@@ -2,7 +2,7 @@
 
 use std::fmt::{Display, Write};
 use std::fs;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use crate::rivals::Rival;
 use crate::stand::Stand;
@@ -158,7 +158,13 @@ pub fn verdicts(rows: impl IntoIterator<Item = (impl Display, Option<f64>, Bound
             Bound::None => (String::new(), None),
         };
         let verdict = is_met.map_or("", |is_met| if is_met { "met" } else { "**missed**" });
-        let digits = if value < 10.0 { 2 } else { 1 };
+        let digits = if value == 0.0 {
+            0
+        } else if value < 10.0 {
+            2
+        } else {
+            1
+        };
         writeln!(table, "| {figure} | {value:.digits$}{unit} | {target} | {verdict} |").unwrap();
     }
     table
@@ -205,7 +211,7 @@ pub fn tables(results: &Results, all: &[Trial], stand: &Stand) -> String {
 }
 
 pub fn in_docs(name: &str) -> PathBuf {
-    Path::new(env!("CARGO_MANIFEST_DIR")).join("../docs").join(name)
+    crate::support::top().join("docs").join(name)
 }
 
 /// Replaces what is between the two marks that name `flags`.

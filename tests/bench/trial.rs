@@ -103,11 +103,7 @@ pub struct Sample {
 
 impl Sample {
     pub fn median(samples: &[Self]) -> Self {
-        let of = |field: fn(&Self) -> f64| {
-            let mut values: Vec<_> = samples.iter().map(field).collect();
-            values.sort_by(f64::total_cmp);
-            values[values.len() / 2]
-        };
+        let of = |field: fn(&Self) -> f64| crate::median(samples.iter().map(field));
         Self {
             cpu: of(|sample| sample.cpu),
             program: of(|sample| sample.program),

@@ -3,7 +3,15 @@
 mod targets;
 
 /// Inputs that once made a target fail.
-const FINDINGS: &[(&str, &[u8])] = &[];
+const FINDINGS: &[(&str, &[u8])] = &[
+    // Its escapes made the stored row too long to be read again.
+    (
+        "identities",
+        b"<<<<<<<<<<<<<<<<<<<<<<<<<<<<<<<<<<<<<<<<<<<<<<<<<<<<<<<<<<<<<<<<<<<<<<<<<<<<<<<<<<<<<<<<<<!a!",
+    ),
+    // With a space after it, a prefix was stored as a range of its shortest numbers.
+    ("identities", b"imsi:001* "),
+];
 
 #[test]
 fn what_fuzzing_has_found_stays_mended() {

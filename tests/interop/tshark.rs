@@ -14,6 +14,7 @@ use crate::network::{HOMES, assert_each_user_is_served, proxy_to, rig_for};
 use crate::rivals::process::{has_program, output_of};
 use crate::support::gateway::{Gateway, ON_LOOPBACK};
 use crate::support::rig::{Rig, wait_for_xdp};
+use crate::support::trace::Trace;
 use crate::support::{ALICE, BOB, NOBODY, any_port, host, locations, pools, recording_hss, result_of};
 use crate::tap::Tap;
 
@@ -304,4 +305,44 @@ fn xdps_frames_are_decoded_on_ipv4() {
 #[test]
 fn xdps_frames_are_decoded_on_ipv6() {
     decodes_xdps_frames(true);
+}
+
+#[test]
+fn a_traces_capture_opens_with_requests_and_answers_paired() {
+    let Some(rig) = rig_for(PROGRAM) else { return };
+    let servers = HOMES.map(|(_, name)| rig.hss(name));
+    let gateway = rig.start(&(rig.fast_path() + &proxy_to(&servers)), &locations(0));
+    let (mut client, path) = (rig.client("icscf"), gateway.files.path("trace.pcapng"));
+    wait_for_xdp(&gateway, 3);
+    let start = || Ok(Trace::start(&gateway, &["--count", "3", "--write", path.to_str().unwrap()]));
+    let trace = rig.home.run(start).unwrap();
+    assert_each_user_is_served(&mut client);
+    let long =
+        client.request(command::SERVER_ASSIGNMENT, ALICE, |sar| _ = sar.put(id::id(0, 25), [1; 300_000]));
+    client.exchange(&long).unwrap();
+    trace.finish();
+
+    let read = |arguments: &[&str]| {
+        output_of(Command::new(PROGRAM).args(["-n", "-2", "-r"]).arg(&path).args(arguments))
+    };
+    assert_eq!(read(&["-Y", &format!("frame.number <= 4 && {COMPLAINT}")]), "");
+    let fields = [
+        "frame.time_epoch",
+        "exported_pdu.ipv4_src",
+        "diameter.answer_in",
+        "diameter.Result-Code",
+        "frame.comment",
+    ];
+    let printed = read(&[&["-Tfields"][..], &fields.map(|field| ["-e", field]).concat()].concat());
+    let rows: Vec<Vec<_>> = printed.lines().map(|line| line.split('\t').collect()).collect();
+    assert_eq!(
+        (rows.len(), &rows[0][1..4], &rows[1][1..4]),
+        (6, &["10.77.1.2", "2", ""][..], &["10.77.1.1", "", "2001"][..])
+    );
+    assert!(rows[0][4].contains(&host("east")) && rows[0][4].ends_with("XDP"), "{printed}");
+    let now = std::time::UNIX_EPOCH.elapsed().unwrap().as_secs_f64();
+    assert!((now - 3600.0..now).contains(&rows[0][0].parse().unwrap()));
+
+    let decoded = output_of(Command::new(crate::support::gateway::PROGRAM).arg("decode").arg(&path));
+    assert_eq!(decoded.matches("UAA  application cx").count(), 2);
 }

@@ -1,17 +1,15 @@
 //! The subcommands other than `run`, and the files that ship with them.
 
-use std::path::Path;
-use std::process::{Command, Output};
+use std::process::Command;
 
-use dgw::config::Config;
 use dgw::lab::Peer;
 use dgw::wire::{command, id};
 use etherparse::PacketBuilder;
 use pcap_file::pcap::{PcapPacket, PcapWriter};
 
-use crate::east_and_west;
 use crate::support::gateway::{Files, PROGRAM};
-use crate::support::{ALICE, BOB, NOBODY, locations};
+use crate::support::{ALICE, BOB, NOBODY, locations, top};
+use crate::{assert_says, east_and_west, outcome};
 
 const POOLS: &str = "
     [fast_path]\ninterfaces = 'eth0'
@@ -26,17 +24,6 @@ fn files() -> Files {
         POOLS,
         &(locations(0) + "imsi:00101*,west\nimsi:001010000000000-001010000000009,east\nsip:c-!.*!@x,west\n"),
     )
-}
-
-/// The exit code, and all that was printed.
-fn outcome(output: Output) -> (i32, String) {
-    (output.status.code().unwrap(), String::from_utf8([output.stdout, output.stderr].concat()).unwrap())
-}
-
-#[track_caller]
-fn assert_says(output: Output, code: i32, parts: &[&str]) {
-    let (actual, text) = outcome(output);
-    assert!(actual == code && parts.iter().all(|part| text.contains(part)), "{actual}: {text}");
 }
 
 #[test]
@@ -178,10 +165,6 @@ fn the_demo_shows_who_went_where() {
     );
 }
 
-fn top() -> &'static Path {
-    Path::new(env!("CARGO_MANIFEST_DIR")).parent().unwrap()
-}
-
 #[test]
 fn the_sample_configuration_works_as_it_stands() {
     let locate = Command::new(PROGRAM)
@@ -189,23 +172,4 @@ fn the_sample_configuration_works_as_it_stands() {
         .current_dir(top())
         .output();
     assert_says(locate.unwrap(), 0, &["west\n", "tel:+1555011*"]);
-}
-
-#[test]
-fn the_manuals_examples_are_valid() {
-    let pages = std::fs::read_dir(top().join("docs")).unwrap().map(|entry| entry.unwrap().path());
-    let texts: Vec<_> =
-        pages.chain([top().join("README.md")]).map(|page| std::fs::read_to_string(page).unwrap()).collect();
-    let examples: Vec<_> = texts
-        .iter()
-        .flat_map(|text| text.split("```toml\n").skip(1))
-        .map(|rest| rest.split("```").next().unwrap())
-        .collect();
-    assert!(examples.len() >= 5);
-    for example in examples {
-        let node =
-            if example.contains("[node]") { "" } else { "node = { host = 'dra', realm = 'example.org' }\n" };
-        Config::parse(&format!("{node}{example}"), Path::new("example"))
-            .unwrap_or_else(|error| panic!("{error}\n{example}"));
-    }
 }

@@ -1,20 +1,35 @@
-//! The `dgw` program on loopback. None of this needs root.
+//! The `dgw` program on loopback. Only the manual's commands need root, for a namespace to have their ports in.
 
 #[path = "../support/mod.rs"]
 mod support;
 
 mod commands;
 mod dns;
+mod faults;
+mod limits;
+mod manual;
 mod peers;
 mod running;
 mod tls;
 
 use std::io::{ErrorKind, Read};
+use std::process::Output;
 
 use dgw::lab::{Hss, Peer};
 use dgw::wire::{command, id};
 use support::gateway::{Gateway, ON_LOOPBACK};
 use support::{any_port, host, locations, pools, text_of};
+
+/// The exit code, and all that was printed.
+fn outcome(output: Output) -> (i32, String) {
+    (output.status.code().unwrap(), String::from_utf8([output.stdout, output.stderr].concat()).unwrap())
+}
+
+#[track_caller]
+fn assert_says(output: Output, code: i32, parts: &[&str]) {
+    let (actual, text) = outcome(output);
+    assert!(actual == code && parts.iter().all(|part| text.contains(part)), "{actual}: {text}");
+}
 
 fn hss(name: &str) -> Hss {
     Hss::start(any_port(), &host(name)).unwrap()

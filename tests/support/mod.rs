@@ -7,6 +7,7 @@ pub mod gateway;
 pub mod postgres;
 pub mod rig;
 pub mod sim;
+pub mod trace;
 
 use std::fmt::Display;
 use std::net::{SocketAddr, TcpListener};
@@ -49,6 +50,11 @@ pub fn announce(text: impl Display) {
     use std::io::Write;
     let line = format!("{}: {text}\n", std::thread::current().name().unwrap_or("a test"));
     std::io::stderr().write_all(line.as_bytes()).unwrap();
+}
+
+/// The top of the checkout.
+pub fn top() -> &'static std::path::Path {
+    std::path::Path::new(env!("CARGO_MANIFEST_DIR")).parent().unwrap()
 }
 
 /// `name` in the lab's realm.

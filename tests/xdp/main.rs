@@ -6,6 +6,7 @@ mod support;
 mod coverage;
 mod failover;
 mod impaired;
+mod observed;
 mod proof;
 mod safety;
 mod wire;

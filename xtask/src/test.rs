@@ -22,7 +22,7 @@ const FREE_DIAMETER: [&str; 3] =
     ["/usr/bin/freeDiameterd", "/usr/lib/freeDiameter/acl_wl.fdx", "/usr/lib/freeDiameter/rt_default.fdx"];
 /// The tests that run on the older kernel too.
 const CORE: &str = "proof::redirects proof::xdp_and proof::a_connection coverage::ipv coverage::vlan coverage::generic \
-    coverage::jumbo impaired::one_percent impaired::handovers_under failover::a_request safety::after_kill safety::forged";
+    coverage::jumbo observed::xdp impaired::one_percent impaired::handovers_under failover::a_request safety::after_kill safety::forged";
 
 /// What cargo has built.
 struct Built(Vec<serde_json::Value>);

@@ -16,10 +16,12 @@ use tokio::sync::Semaphore;
 use tokio::time::timeout;
 use tokio_rustls::TlsAcceptor;
 
-use crate::{config, trust};
+use crate::{config, sys, trust};
 
 /// Further ones wait in the kernel's backlog.
 const MAX_CONNECTIONS: usize = 512;
+/// Fewer than peers must leave, so that a gateway can be scraped while they flood it.
+const RESERVED_DESCRIPTORS: u64 = 32;
 /// For a handshake, and for each request's head.
 const PATIENCE: Duration = Duration::from_secs(10);
 
@@ -48,6 +50,9 @@ impl Listener {
         let places = Arc::new(Semaphore::new(MAX_CONNECTIONS));
         while let Ok(place) = places.clone().acquire_owned().await {
             let (stream, from) = axum::serve::Listener::accept(&mut self.tcp).await;
+            if sys::is_among_last(&stream, RESERVED_DESCRIPTORS) {
+                continue;
+            }
             let (tls, routes) = (self.tls.clone(), routes.clone().layer(Extension(ConnectInfo(from))));
             tokio::spawn(async move {
                 let _place = place;

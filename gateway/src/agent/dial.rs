@@ -12,8 +12,12 @@ use super::Agent;
 use super::connection::{self, Outcome};
 use crate::config::{self, Config, Name, Transport};
 use crate::peer::{Cause, End};
-use crate::time::Backoff;
+use crate::sys;
+use crate::time::{Backoff, Time};
 use crate::transport::{self, Listener, Resolver};
+
+/// No caller gets these. They are for dialling, the store, reloads and the API.
+const RESERVED_DESCRIPTORS: u64 = 64;
 
 /// Starts a task for each peer that is to be dialled and has none.
 pub fn dial_all(agent: &Arc<Agent>) {
@@ -127,6 +131,12 @@ async fn connect(
 pub async fn accept_all(agent: Arc<Agent>, listener: Listener, transport: Transport) {
     loop {
         match listener.accept().await {
+            Ok(socket) if sys::is_among_last(&socket, RESERVED_DESCRIPTORS) => {
+                agent.metrics().refused_connections.inc();
+                if agent.peers.lock().may_complain(Time::now()) {
+                    warn!("a connection is closed, for want of descriptors: raise the limit on open files");
+                }
+            }
             Ok(socket) => {
                 drop(agent.workers.spawn(connection::serve(agent.clone(), socket, transport, None)))
             }
@@ -134,7 +144,7 @@ pub async fn accept_all(agent: Arc<Agent>, listener: Listener, transport: Transp
                 debug!(%error, "a connection was gone at once")
             }
             Err(error) => {
-                // Most likely there are no descriptors left. Links carry on meanwhile.
+                // Links carry on meanwhile.
                 warn!(%error, "cannot accept a connection");
                 sleep(Duration::from_millis(200)).await;
             }

@@ -11,7 +11,6 @@ mod settings;
 mod tests;
 mod value;
 
-use std::io::Read;
 use std::net::{IpAddr, SocketAddr};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -186,9 +185,8 @@ pub struct Discovered {
 
 impl Config {
     pub fn load(path: &Path) -> Result<Self, FileError> {
-        let mut bytes = Vec::new();
-        text::open(path, None, None)
-            .and_then(|mut file| file.read_to_end(&mut bytes))
+        let bytes = text::open(path, None, None)
+            .and_then(text::read_whole)
             .map_err(|error| FileError::new(path, None, error))?;
         let newline = if bytes.contains(&b'\n') { b'\n' } else { b'\r' };
         let tidy = |line: &[u8]| {

@@ -14,7 +14,7 @@ use gateway_ebpf::table::{Entry, Layer, PoolId, Shape};
 use rustc_hash::FxHashMap;
 
 use super::file::{self, Reading};
-use super::patterns::{Clash, Patterns};
+use super::patterns::{Clash, Patterns, Quota};
 use super::{Allocate, Row, Table};
 use crate::config::Config;
 use crate::text::FileError;
@@ -93,14 +93,17 @@ impl Locations {
                 path.display()
             )
         };
-        let (mut exact, mut patterns) = (0, Patterns::default());
+        let (mut exact, mut patterns, mut quota) = (0, Patterns::default(), Quota::default());
         each_row(config, &shape, |_, text, row, pool| {
             if !row.is_pattern() {
                 exact += 1;
-            } else if patterns
-                .set(&Row::canonical(text, &shape)?.1, row, Layer::File, Some(pool))
-                .is_some_and(|known| known != pool)
-            {
+                return Ok(());
+            }
+            let (_, spelling) = Row::canonical(text, &shape)?;
+            if let Row::Wildcard(_) = row {
+                quota.admit(&spelling)?;
+            }
+            if patterns.set(&spelling, row, Layer::File, Some(pool)).is_some_and(|known| known != pool) {
                 return Err(conflict(text));
             }
             Ok(())

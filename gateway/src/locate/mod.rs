@@ -16,7 +16,7 @@ mod wildcard;
 pub use identity::{Identity, Spelling};
 pub use locations::{Change, Locations, shape_for};
 pub use origin::{Located, Origin, readings, spellings_of};
-pub use patterns::{Clash, Patterns};
+pub use patterns::{Clash, Patterns, Quota};
 pub use row::Row;
 pub use table::{Allocate, Found, Match, Memory, Table};
 pub use wildcard::Wildcard;

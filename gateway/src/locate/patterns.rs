@@ -1,6 +1,6 @@
 //! The rows that are not exact: prefixes, ranges and wildcards. They are few, and are kept as written.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashSet};
 
 use gateway_ebpf::table::{Entry, Layer, PoolId};
 
@@ -37,6 +37,19 @@ impl std::fmt::Display for Clash<'_> {
             }
             Self::TooMany => write!(f, "there are more than {MAX_WILDCARDS} wildcarded rows"),
         }
+    }
+}
+
+/// Counts the wildcards of a file as it is read. Each takes long to compile, so a file that has far too many
+/// must not be read to its end.
+#[derive(Default)]
+pub struct Quota(HashSet<String>);
+
+impl Quota {
+    /// Takes a wildcard's canonical spelling.
+    pub fn admit(&mut self, spelling: &str) -> Result<(), String> {
+        self.0.insert(spelling.into());
+        if self.0.len() > MAX_WILDCARDS { Err(Clash::TooMany.to_string()) } else { Ok(()) }
     }
 }
 

@@ -81,6 +81,20 @@ impl Row {
 
     /// The row, and its one spelling among all that mean the same.
     pub fn canonical(text: &str, shape: &Shape) -> Result<(Self, String), String> {
+        let (row, spelling) = Self::spelt(text, shape)?;
+        // The store keeps only the spelling. Escapes can make that too long, or undo to something else.
+        let is_number = matches!(&row, Self::Exact(entry) if entry.number().is_some());
+        if is_number || spelling == text {
+            return Ok((row, spelling));
+        }
+        match Self::spelt(&spelling, shape) {
+            Ok((_, again)) if again == spelling => Ok((row, spelling)),
+            Ok((_, again)) => Err(format!("{text:?} may mean {spelling:?} or {again:?}: write one of those")),
+            Err(cause) => Err(format!("{text:?} would be kept as {spelling:?}, but {cause}")),
+        }
+    }
+
+    fn spelt(text: &str, shape: &Shape) -> Result<(Self, String), String> {
         let row = Self::parse(text, shape)?;
         let spelling = match &row {
             Self::Exact(entry) => match entry.number() {
@@ -92,7 +106,7 @@ impl Row {
             Self::Wildcard(wildcard) => wildcard.to_string(),
             Self::Ranges(ranges) => {
                 let (first, last) = (ranges[0].start().to_string(), ranges[0].end().to_string());
-                match (text.ends_with('*'), first == last) {
+                match (text.trim_end().ends_with('*'), first == last) {
                     (true, true) => first + "*",
                     (true, false) => format!("{}*", &first[..first.len() - 1]),
                     (false, _) => format!("{first}-{}", last.split_once(':').unwrap_or_default().1),

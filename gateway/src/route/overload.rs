@@ -106,3 +106,24 @@ impl Reports {
         })
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::wire::{Builder, Header};
+
+    #[test]
+    fn reports_past_the_limit_are_not_kept() {
+        let mut reports = Reports::default();
+        for host in 0..1000 {
+            let answer = Builder::message(Header::default(), |answer| {
+                answer.put(id::ORIGIN_HOST, format!("hss{host}"));
+                answer.group(id::OC_OLR, |report| {
+                    _ = report.put(id::OC_SEQUENCE_NUMBER, [0; 8]).u32(id::OC_REPORT_TYPE, 0)
+                });
+            });
+            reports.learn(&Message::known(&answer), Time(1));
+        }
+        assert_eq!(reports.all.len(), 64);
+    }
+}

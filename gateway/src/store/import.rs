@@ -9,7 +9,7 @@ use super::write::Transaction;
 use super::{Error, Result, Store};
 use crate::config::Config;
 use crate::locate::file::{self, Reading};
-use crate::locate::{Clash, Row, shape_for};
+use crate::locate::{Clash, Quota, Row, shape_for};
 use crate::text::FileError;
 
 const CLEAN_UP: &str = "DROP TABLE IF EXISTS dgw_staged; DROP TABLE IF EXISTS dgw_merged";
@@ -68,12 +68,15 @@ fn prepare(
 ) -> Result<(u64, bool)> {
     let (shape, text) = (shape_for(config), sql.dialect().text);
     sql.script(&format!("{CLEAN_UP}; CREATE TEMP TABLE dgw_staged (identity {text}, pool {text}, is_pattern BIGINT, line BIGINT)"))?;
-    let mut has_patterns = false;
+    let (mut has_patterns, mut quota) = (false, Quota::default());
     sql.stage(&mut |stage| {
         let mut failure = None;
         let outcome = file::read(path, reading, |line, identity, pool| {
             let (row, identity) = Row::canonical(identity, &shape)?;
             config.pool_id(pool).ok_or_else(|| config.no_such_pool(pool))?;
+            if let Row::Wildcard(_) = row {
+                quota.admit(&identity)?;
+            }
             has_patterns |= row.is_pattern();
             stage(&identity, pool, row.is_pattern(), line).map_err(|error| failure.insert(error).to_string())
         });

@@ -16,7 +16,7 @@ use super::{Error, Result, Store, Written};
 use crate::config::Config;
 use crate::hss::file::{self, Item, Source};
 use crate::hss::{Defaults, Draft, Effect, Identifier, Reason, Shelf, Sought, Vault};
-use crate::locate::shape_for;
+use crate::locate::{Quota, shape_for};
 use crate::table::Reading;
 use crate::text::FileError;
 use crate::trust;
@@ -115,6 +115,7 @@ struct Importer<'a, 'c> {
     /// By the digest of each private identity so far: its line, and a digest of what that said.
     seen: HashMap<[u8; 16], (u64, u64)>,
     profiles: Vec<String>,
+    wildcards: Quota,
 }
 
 impl<'a> Importer<'a, '_> {
@@ -137,6 +138,9 @@ impl<'a> Importer<'a, '_> {
             draft.subscription.sets.iter().flat_map(|set| &set.publics).flat_map(|public| &public.profile);
         if let Some(name) = profiles.find(|name| !desk.common.catalog.has(name)) {
             return Err(here(format!("there is no profile {name:?}: import its XML first")));
+        }
+        for wildcard in draft.subscription.identifiers().filter(|identifier| identifier.is_wildcard()) {
+            self.wildcards.admit(wildcard.key()).map_err(here)?;
         }
         draft.pool = draft.pool.or(self.pool.map(Into::into));
         builtin_pool(self.config, draft.pool.as_deref()).map_err(here)?;
@@ -231,7 +235,16 @@ impl Store {
             clerk.desk.shelf.last_id =
                 clerk.desk.sql.integer("SELECT max(id) FROM dgw_subscriptions", &[])?;
             let (waiting, seen, profiles) = Default::default();
-            let mut importer = Importer { clerk, config, pool: order.pool, totals, waiting, seen, profiles };
+            let mut importer = Importer {
+                clerk,
+                config,
+                pool: order.pool,
+                totals,
+                waiting,
+                seen,
+                profiles,
+                wildcards: Quota::default(),
+            };
             for source in order.sources {
                 let mut failure = None;
                 let outcome = file::read(source, &defaults, &mut |line, item| {

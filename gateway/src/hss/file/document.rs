@@ -98,7 +98,7 @@ pub fn read_json_lines(
     let (mut file, mut bytes) = (BufReader::new(file), Vec::new());
     for line in 1.. {
         bytes.clear();
-        let len = file.by_ref().take(super::MAX_DOCUMENT + 1).read_until(b'\n', &mut bytes);
+        let len = file.by_ref().take(text::MAX_WHOLE + 1).read_until(b'\n', &mut bytes);
         if len.map_err(|error| FileError::new(source.path, line, error))? == 0 {
             break;
         }

@@ -3,7 +3,7 @@
 mod document;
 mod rows;
 
-use std::io::Read;
+use std::io::{ErrorKind, Read};
 use std::path::Path;
 use std::sync::LazyLock;
 
@@ -13,9 +13,6 @@ use super::profile::Profile;
 use super::{Defaults, Draft};
 use crate::table::{self, Reading};
 use crate::text::{self, FileError};
-
-/// Tables and JSON Lines are read as they come. The other forms are read whole.
-const MAX_DOCUMENT: u64 = 64 << 20;
 
 pub enum Item {
     Profile { name: String, xml: String, profile: Box<Profile> },
@@ -77,14 +74,13 @@ fn read_any(source: &Source, defaults: &Defaults, visit: Visit) -> Result<(), Fi
     }
 }
 
+/// Tables and JSON Lines are read as they come. The other forms need this.
 fn whole(path: &Path, file: impl Read) -> Result<String, FileError> {
-    let mut bytes = Vec::new();
-    file.take(MAX_DOCUMENT + 1).read_to_end(&mut bytes).map_err(|error| FileError::new(path, None, error))?;
-    if bytes.len() as u64 > MAX_DOCUMENT {
-        let cause =
-            format!("the file is longer than {} MiB: divide it, or use JSON Lines", MAX_DOCUMENT >> 20);
-        return Err(FileError::new(path, None, cause));
-    }
+    let bytes = text::read_whole(file).map_err(|error| {
+        let cure =
+            if error.kind() == ErrorKind::FileTooLarge { ": divide it, or use JSON Lines" } else { "" };
+        FileError::new(path, None, format!("{error}{cure}"))
+    })?;
     let text = text::decode(&bytes).ok_or_else(|| FileError::new(path, None, table::NOT_UTF_8))?;
     Ok(text.trim_end_matches(['\0', '\u{1a}']).replace("\r\n", "\n").replace('\r', "\n"))
 }

@@ -1,0 +1,12 @@
+# Scrapes one gateway. Add each further one to `targets`.
+global:
+  scrape_interval: 15s
+  evaluation_interval: 15s
+
+rule_files:
+  - alerts.yml
+
+scrape_configs:
+  - job_name: dgw
+    static_configs:
+      - targets: ["127.0.0.1:9868"]
