@@ -19,7 +19,7 @@ tests:
   - interval: 1m
     input_series:
       - { series: 'dgw_pool_members_up{instance="a",pool="east"}', values: 1x9 0x9 }
-      - { series: 'dgw_pool_members{instance="a",pool="east"}', values: 2x19 }
+      - { series: 'dgw_pool_members{instance="a",pool="east"}', values: 1x9 0x9 }
       - { series: 'dgw_pool_members_up{instance="a",pool="unlinked"}', values: 0x19 }
       - { series: 'dgw_pool_members{instance="a",pool="unlinked"}', values: 0x19 }
     alert_rule_test:
@@ -175,14 +175,13 @@ tests:
 
   - interval: 1m
     input_series:
-      - { series: 'dgw_reloads_total{instance="a",outcome="refused"}', values: 0x9 1x9 }
-      - { series: 'dgw_reloads_total{instance="a",outcome="applied"}', values: 0x19 }
+      - { series: 'dgw_last_reload_refused{instance="a"}', values: 0x9 1x9 }
     alert_rule_test:
       - { alertname: DgwReloadRefused, eval_time: 9m }
       - alertname: DgwReloadRefused
         eval_time: 19m
         exp_alerts:
-          - exp_labels: { severity: warning, instance: a, outcome: refused }
+          - exp_labels: { severity: warning, instance: a }
             exp_annotations:
               summary: "A reload was refused, and the next start would fail too."
               description: "dgw check names the fault."

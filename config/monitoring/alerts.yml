@@ -11,7 +11,7 @@ groups:
           description: "Look at systemctl status dgw, and at its log."
 
       - alert: DgwPoolDown
-        expr: dgw_pool_members_up == 0 and dgw_pool_members > 0
+        expr: dgw_pool_members_up == 0 and max_over_time(dgw_pool_members[1d]) > 0
         for: 30s
         labels: { severity: critical }
         annotations:
@@ -103,9 +103,8 @@ groups:
           description: "It answers 5012. The log has the database's error."
 
       - alert: DgwReloadRefused
-        expr: |
-          increase(dgw_reloads_total{outcome="refused"}[1h]) > 0
-            unless on (instance) increase(dgw_reloads_total{outcome="applied"}[1h]) > 0
+        expr: dgw_last_reload_refused == 1
+        for: 5m
         labels: { severity: warning }
         annotations:
           summary: "A reload was refused, and the next start would fail too."

@@ -18,8 +18,6 @@ pub const MAX_FRAME: u32 = 9216;
 /// Room in the inbox that is not offered to the peer. A partial message may have to move there, and a
 /// sender on another CPU may see the inbox a segment late.
 const INBOX_RESERVE: u32 = MAX_MESSAGE + MAX_FRAME;
-/// An AVP that holds a host or realm name is no longer than this.
-pub const NAME_AVP_LEN: usize = 264;
 
 /// Names a connection, and is not reused as its index is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -42,7 +42,6 @@ pub mod command {
     pub const RE_AUTH: u32 = 258;
     pub const CREDIT_CONTROL: u32 = 272;
     pub const ABORT_SESSION: u32 = 274;
-    pub const SESSION_TERMINATION: u32 = 275;
     pub const DEVICE_WATCHDOG: u32 = 280;
     pub const DISCONNECT_PEER: u32 = 282;
     pub const USER_AUTHORIZATION: u32 = 300;

@@ -2,7 +2,7 @@
 //!
 //! A module uses only those that are declared before it.
 
-// Values, files and protocol. No sockets, no clock, no runtime.
+// Values, files and protocol. No sockets and no runtime. Protocol code is given the time.
 pub mod inbox;
 pub mod text;
 pub mod time;

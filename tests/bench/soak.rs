@@ -131,14 +131,14 @@ pub fn tables(duration: Duration) -> String {
     });
     let figures = vec![
         (
-            "Requests lost, doubled or misrouted, and links broken".into(),
+            "Requests lost, doubled or misrouted, and links broken",
             Some(faults as f64),
             Bound::AtMost(0.0),
             "",
         ),
-        ("Requests answered with a failure".into(), Some(failed as f64), Bound::AtMost(0.0), ""),
+        ("Requests answered with a failure", Some(failed as f64), Bound::AtMost(0.0), ""),
         (
-            "Memory in the last sixth over the second".into(),
+            "Memory in the last sixth over the second",
             Some(medians[PARTS as usize - 1][0] / medians[1][0]),
             Bound::AtMost(1.05),
             "x",

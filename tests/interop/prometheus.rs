@@ -68,10 +68,11 @@ fn every_query_of_the_dashboard_and_the_alerts_works_on_a_loaded_gateway() {
 
         // A rule over a misspelt name would be sound, and never fire.
         let groups = curl(&[&format!("{PROMETHEUS}/api/v1/rules")])["data"]["groups"].take();
+        let names = Regex::new(r"dgw_\w+").unwrap();
         for rule in groups[0]["rules"].as_array().unwrap() {
             let expression = rule["query"].as_str().unwrap();
             query(expression);
-            for name in Regex::new(r"dgw_\w+").unwrap().find_iter(expression) {
+            for name in names.find_iter(expression) {
                 assert!(!query(name.as_str()).is_empty(), "{expression}");
             }
         }

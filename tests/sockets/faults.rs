@@ -86,13 +86,8 @@ fn the_sample_subscriber_gets_a_vector_whose_keys_only_its_asker_sees() {
     for name in ["dgw.toml", "locations.csv", "subscribers.csv"] {
         let text = std::fs::read_to_string(crate::support::top().join("config").join(name)).unwrap();
         // Free ports to listen on, and a port that nobody has for the HSSs.
-        files.write(
-            name,
-            regex::Regex::new(":387.")
-                .unwrap()
-                .replace_all(&text.replace(":3868", ":0").replace(":9868", ":0"), ":1")
-                .as_bytes(),
-        );
+        let ports = [(":3868", ":0"), (":9868", ":0"), (":3871", ":1"), (":3872", ":1"), (":3873", ":1")];
+        files.write(name, ports.iter().fold(text, |text, (old, new)| text.replace(old, new)));
     }
     let gateway = Gateway::launch(files.into(), None, |command| _ = command.env("DGW_LOG", "trace"));
     let (text, json) =
@@ -198,4 +193,21 @@ fn decode_reads_hex_and_files_and_says_what_is_missing() {
     );
     assert_says(dgw(&["decode", "0200001400"]), 2, &["version 2"]);
     assert_says(dgw(&["decode", "gone.pcap"]), 2, &["gone.pcap: No such file"]);
+}
+
+#[test]
+fn a_trace_needs_neither_a_sound_file_nor_an_asker_that_waits() {
+    let mute =
+        Hss::with(TcpListener::bind(any_port()).unwrap(), &host("mute"), Arc::new(|_, _, _| ())).unwrap();
+    let config =
+        format!("[timers]\nrequest = '1s'\n{ON_LOOPBACK}{}", pools(&[("east", "mute", mute.address)]));
+    let gateway = Gateway::start(&config, &format!("{ALICE},east"));
+    gateway.wait_for("dgw_peer_up", 1);
+    gateway.files.set_config("oops");
+    assert!(!gateway.reload() && gateway.metric("dgw_last_reload_refused") == 1);
+    let (trace, mut client) = (Trace::start(&gateway, &["--brief", "--count", "1"]), gateway.client("icscf"));
+    let request = client.request(command::LOCATION_INFO, ALICE, |_| ());
+    client.send(&request).unwrap();
+    drop(client);
+    assert!(trace.finish().contains("the gateway (east)  3002 UNABLE_TO_DELIVER \"no answer came in time\""));
 }

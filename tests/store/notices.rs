@@ -4,11 +4,15 @@ use dgw::lab::{Peer, success};
 use dgw::wire::{Builder, Message, Outcome, command, id};
 
 use crate::support::gateway::Gateway;
-use crate::support::sim::row;
+use crate::support::sim::{row, rows};
 use crate::support::{ALICE, host, result_of, text_of, wait_until};
 use crate::{Bed, on_both_stores, printed};
 
-on_both_stores!(a_notice_is_sent_by_whichever_gateway_has_the_scscf, silence_is_retried_and_then_given_up);
+on_both_stores!(
+    a_notice_is_sent_by_whichever_gateway_has_the_scscf,
+    silence_is_retried_and_then_given_up,
+    no_rtr_waits_behind_pprs
+);
 
 fn registered(bed: &Bed) -> (Gateway, Peer) {
     printed(bed.subscribe(row("alice"), &[]));
@@ -78,4 +82,19 @@ fn silence_is_retried_and_then_given_up(bed: Bed) {
         2001,
         "the link and the registration stay"
     );
+}
+
+fn no_rtr_waits_behind_pprs(bed: Bed) {
+    let bed = bed.with_hss("[timers]\nrequest = '100s'");
+    printed(bed.subscribe(rows(300), &[]));
+    let (_gateway, mut scscf) = registered(&bed);
+    for user in 0..300 {
+        scscf.ask(command::SERVER_ASSIGNMENT, &format!("sip:user{user}@ims.example.org")).unwrap();
+    }
+    let profile = "<ServiceProfile><CoreNetworkServicesAuthorization/></ServiceProfile>";
+    assert!(printed(bed.subscribe(profile, &["--name", "default"])).contains("301 updates"));
+    let mut next = || Message::known(&scscf.receive().unwrap()).header.command;
+    assert!((0..256).all(|_| next() == command::PUSH_PROFILE));
+    printed(bed.files.output(&["hss", "deregister", ALICE]));
+    assert_eq!(next(), command::REGISTRATION_TERMINATION);
 }

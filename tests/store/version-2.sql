@@ -10,8 +10,8 @@ CREATE TABLE dgw_identities (
 CREATE INDEX dgw_wildcards ON dgw_identities (identity) WHERE is_pattern = 1;
 CREATE TABLE dgw_profiles (name {text} PRIMARY KEY, xml TEXT NOT NULL);
 CREATE TABLE dgw_retired (identity {text} PRIMARY KEY, sqn BIGINT NOT NULL) {clustered};
-CREATE TABLE dgw_notices (id {serial} PRIMARY KEY, due BIGINT NOT NULL, attempts BIGINT NOT NULL, notice TEXT NOT NULL);
-CREATE INDEX dgw_notices_by_due ON dgw_notices (due, id);
+CREATE TABLE dgw_notices (id {serial} PRIMARY KEY, command BIGINT NOT NULL, due BIGINT NOT NULL, attempts BIGINT NOT NULL, notice TEXT NOT NULL);
+CREATE INDEX dgw_notices_by_due ON dgw_notices (command, due, id);
 CREATE VIEW dgw_located AS
     SELECT identity, pool, is_pattern FROM dgw_locations UNION ALL
     SELECT identity, pool, is_pattern FROM dgw_identities i
@@ -29,5 +29,5 @@ INSERT INTO dgw_profiles VALUES
     ('voicemail', '<InitialFilterCriteria><Priority>1</Priority><ApplicationServer><ServerName>sip:voicemail</ServerName></ApplicationServer></InitialFilterCriteria>');
 INSERT INTO dgw_retired VALUES ('gone@ims.example.org', 640);
 INSERT INTO dgw_notices VALUES
-    (1, 0, 1, '{"server":{"name":"sip:scscf.ims.example.org:6060","host":"scscf.ims.example.org","realm":"ims.example.org","via":"edge.ims.example.org","features":4},"impi":"gone@ims.example.org","impus":["sip:gone@ims.example.org"],"news":{"update":{"profile":true,"charging":false,"digest":false}}}'),
-    (2, 0, 0, '{"server":{"name":"sip:scscf.ims.example.org:6060","host":"scscf.ims.example.org","realm":"ims.example.org","via":"edge.ims.example.org","features":4},"impi":"gone@ims.example.org","impus":["sip:gone@ims.example.org"],"news":{"termination":{"reason":"permanent-termination","text":"Goodbye"}}}');
+    (1, 305, 0, 1, '{"server":{"name":"sip:scscf.ims.example.org:6060","host":"scscf.ims.example.org","realm":"ims.example.org","via":"edge.ims.example.org","features":4},"impi":"gone@ims.example.org","impus":["sip:gone@ims.example.org"],"news":{"update":{"profile":true,"charging":false,"digest":false}}}'),
+    (2, 304, 0, 0, '{"server":{"name":"sip:scscf.ims.example.org:6060","host":"scscf.ims.example.org","realm":"ims.example.org","via":"edge.ims.example.org","features":4},"impi":"gone@ims.example.org","impus":["sip:gone@ims.example.org"],"news":{"termination":{"reason":"permanent-termination","text":"Goodbye"}}}');

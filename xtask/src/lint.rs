@@ -56,7 +56,14 @@ pub fn all() -> Result<()> {
         command.env("NODE_PATH", "/usr/share/nodejs:/usr/lib/nodejs");
         command
     };
-    run(node("/usr/bin/eslint").args(["--no-eslintrc", "--config", "xtask/eslint.json", JAVASCRIPT]))?;
+    run(node("/usr/bin/eslint").args([
+        "--no-eslintrc",
+        "--format",
+        "unix",
+        "--config",
+        "xtask/eslint.json",
+        JAVASCRIPT,
+    ]))?;
     run(node("/usr/bin/tsc").args([
         "--allowJs",
         "--checkJs",

@@ -1,5 +1,7 @@
 //! Counting and tracing the messages that XDP has dealt with, as userspace's `route::observe` does.
 
+use core::mem::offset_of;
+
 use gateway_ebpf::conn::{Conn, MAX_MESSAGE};
 use gateway_ebpf::lane::{FRAME_AT, Traced};
 use gateway_ebpf::pending::{MAX_REQUEST, Pending, Request};
@@ -83,11 +85,13 @@ global! {
     /// Hands userspace the request that is at `REQUEST_AT`, with its answer.
     fn trace(lane: &Lane, asker: &Conn; server: u32, request_len: u32, answer: u32) -> u32 {
         let (buffer, scratch, answer) = (Buffer(lane), &lane.scratch, Span::unpack(answer));
-        buffer.set_u64(FRAME_AT, scratch.asked_at.get());
-        buffer.set_u64(FRAME_AT + 8, scratch.now.get());
-        for (at, word) in [(16, asker.handle.get()), (20, server), (24, scratch.pool.get()), (28, request_len)] {
-            buffer.set_u32(FRAME_AT + at, word);
-        }
+        let field = |offset: usize| FRAME_AT + offset as u32;
+        buffer.set_u64(field(offset_of!(Traced, asked_at)), scratch.asked_at.get());
+        buffer.set_u64(field(offset_of!(Traced, answered_at)), scratch.now.get());
+        buffer.set_u32(field(offset_of!(Traced, asker)), asker.handle.get());
+        buffer.set_u32(field(offset_of!(Traced, server)), server);
+        buffer.set_u32(field(offset_of!(Traced, pool)), scratch.pool.get());
+        buffer.set_u32(field(offset_of!(Traced, request_len)), request_len);
         let answer_at = REQUEST_AT.wrapping_add(request_len);
         buffer.copy(answer, answer_at);
         if !sys::trace(lane, FRAME_AT, answer_at.wrapping_add(answer.len).wrapping_sub(FRAME_AT)) {

@@ -20,6 +20,9 @@ const POLL: Duration = Duration::from_millis(10);
 /// A quiet trace says this often that it has missed nothing, so that either end finds out if the other is gone.
 const PULSE: Duration = Duration::from_secs(1);
 
+/// A trace that nobody reads for so long ends, and no longer slows routing.
+const STALL: Duration = Duration::from_secs(60);
+
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Wanted {
@@ -60,7 +63,14 @@ fn feed(trace: &Trace, chunks: &mpsc::Sender<Result<String, Infallible>>) {
         if chunk.is_empty() && last_sent.is_none_or(|at| at.elapsed() >= PULSE) {
             chunk = line(Report::Missed { missed: 0 });
         }
-        if !chunk.is_empty() && chunks.blocking_send(Ok(chunk)).is_ok() {
+        if !chunk.is_empty() {
+            let mut waits = 0..STALL.div_duration_f64(POLL) as u32;
+            while chunks.capacity() == 0 && waits.next().is_some() {
+                thread::sleep(POLL);
+            }
+            if chunks.try_send(Ok(chunk)).is_err() {
+                return;
+            }
             last_sent = Some(Instant::now());
         }
         thread::sleep(POLL);

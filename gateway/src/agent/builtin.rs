@@ -19,16 +19,16 @@ use crate::hss::{Context, Question, Sequel};
 use crate::peer::Identity;
 use crate::route::reply::{self, Reply};
 use crate::route::{Link, Port, View};
-use crate::store::{self, Common, Desk, Posted, Store};
+use crate::store::{self, Common, Desk, Posted, Room, Store};
 use crate::time::Time;
 use crate::wire::dictionary::{COMMANDS, name_of};
-use crate::wire::{Fault, Message, result};
+use crate::wire::{Fault, Message, command, result};
 
 /// How often the store is asked for notices that others have posted.
 const POLL: Duration = Duration::from_millis(200);
 /// Messages in one transaction.
 const MAX_BATCH: usize = 2048;
-/// RTRs and PPRs that wait for their answer.
+/// RTRs that wait for their answer, and as many PPRs.
 const MAX_SENT: usize = 256;
 /// How long a notice is left to the gateways that are linked to its S-CSCF, in milliseconds.
 const FIRST_REFUSAL: i64 = 2000;
@@ -140,14 +140,20 @@ impl Server {
         }
     }
 
+    fn room(&self) -> Room {
+        let sent = |command| self.sent.values().filter(|posted| posted.notice.command() == command).count();
+        [command::REGISTRATION_TERMINATION, command::PUSH_PROFILE]
+            .map(|command| (command, MAX_SENT - sent(command)))
+    }
+
     fn has_notices(&mut self, agent: &Agent) -> bool {
-        let (view, room) = (agent.router.view(), MAX_SENT - self.sent.len());
-        let is_time = self.writes && room != 0 && self.polled.is_none_or(|at| at.elapsed() >= POLL);
+        let view = agent.router.view();
+        let is_time = self.writes && self.polled.is_none_or(|at| at.elapsed() >= POLL);
         if !is_time || view.is_draining || !view.config.has_builtin() {
             return false;
         }
         self.polled = Some(Instant::now());
-        let due = self.with_store(|_, store| store.due_notices(room));
+        let due = self.with_store(|server, store| store.due_notices(server.room()));
         due.is_ok_and(|due| due.iter().any(|posted| is_ours(posted, &view)))
     }
 
@@ -268,7 +274,7 @@ impl Server {
     }
 
     fn take_notices(&mut self, desk: &mut Desk, view: &View, turn: &mut Turn) -> Result<(), store::Error> {
-        let mut due = desk.due_notices(MAX_SENT - self.sent.len())?;
+        let mut due = desk.due_notices(self.room())?;
         due.retain(|posted| is_ours(posted, view));
         desk.fetch(due.iter().flat_map(|posted| posted.notice.keys()))?;
         // By then the router has answered, unless this gateway has died.

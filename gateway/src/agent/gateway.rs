@@ -219,6 +219,7 @@ impl Gateway {
                 let outcome = self.reload().await.map_err(|error| error.to_string());
                 let label = if outcome.is_ok() { "applied" } else { "refused" };
                 self.agent.metrics().reloads.with_label_values(&[label]).inc();
+                self.agent.metrics().reload_is_refused.set(outcome.is_err().into());
                 match &outcome {
                     Ok(()) => info!("the configuration is reloaded"),
                     Err(error) => error!("the reload is refused, and nothing has changed: {error}"),

@@ -127,7 +127,7 @@ impl Wire {
 
 /// How routing reaches a connection.
 pub struct Port {
-    /// The peer's, and ours.
+    /// The peer's, and ours. A trace may want them after the stream has ended.
     pub addresses: [SocketAddr; 2],
     wire: SharedWire,
     slot: Option<Arc<Slot>>,

@@ -11,6 +11,9 @@ pub fn from_hex(text: &str) -> Result<Vec<u8>, String> {
     let is_dump = first.len() >= 4 && first.bytes().all(|digit| digit == b'0');
     let mut digits = String::new();
     for (line, number) in text.split(['\n', '\r']).filter(|line| !line.trim().is_empty()).zip(1..) {
+        if is_dump && line.trim() == "*" {
+            return Err(format!("line {number} stands for lines that are left out: use hexdump -Cv"));
+        }
         let found = if is_dump { of_dump(line) } else { line.replace("0x", "").replace("\\x", "") };
         let start = digits.len();
         digits.extend(found.chars().filter(|&c| !c.is_whitespace() && !":,-\"".contains(c)));

@@ -40,7 +40,7 @@ pub fn escape(text: &str) -> impl std::fmt::Display {
 impl Target {
     /// The body of the answer, as it comes. `request` is a method and a path.
     pub fn open(&self, request: &str) -> Result<impl BufRead + use<>> {
-        let settings = Config::load(&self.path.config)?.admin.context("the configuration has no [admin]")?;
+        let settings = Config::load_admin(&self.path.config)?.context("the configuration has no [admin]")?;
         let connection = connect(&settings, self.admin)?;
         let token =
             token::read(&settings.token_file).with_context(|| settings.token_file.display().to_string())?;

@@ -32,7 +32,12 @@ pub fn run(options: &Options, out: &mut impl Write) -> Result<ExitCode> {
     findings.extend(doctor::interfaces(names, settings.mode));
     findings.extend(config.iter().flat_map(doctor::configuration));
     let admin = config.and_then(|config| config.admin).filter(|_| !settings.interfaces.is_empty());
-    findings.extend(admin.and_then(|admin| client::status(&admin).ok()).iter().flat_map(doctor::gateway));
+    match admin.map(|admin| client::status(&admin)) {
+        Some(Ok(status)) => findings.extend(doctor::gateway(&status)),
+        Some(Err(error)) => findings
+            .push(Level::Warning.about("gateway", format!("its connections are not checked: {error}"))),
+        None => {}
+    }
 
     let count = |level| findings.iter().filter(|finding| finding.level == level).count();
     if options.json {

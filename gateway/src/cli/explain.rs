@@ -10,7 +10,7 @@ use clap::Args;
 use gateway_ebpf::plan::share_of;
 
 use super::ConfigPath;
-use super::fields::{Fields, number_of};
+use super::fields::Fields;
 use crate::agent::Loaded;
 use crate::config::{self, Config, Name};
 use crate::locate::Locations;
@@ -41,6 +41,11 @@ pub struct Options {
     command: String,
     #[command(flatten)]
     fields: Fields,
+}
+
+/// An application or a command.
+fn number_of(table: &[(&str, u32)], name: &str) -> Result<u32> {
+    dictionary::number_of(table, name).with_context(|| format!("{name:?} is not known: give its number"))
 }
 
 impl Options {

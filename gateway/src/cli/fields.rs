@@ -25,11 +25,6 @@ pub struct Fields {
     avp: Vec<String>,
 }
 
-/// An application or a command.
-pub fn number_of(table: &[(&str, u32)], name: &str) -> Result<u32> {
-    dictionary::number_of(table, name).with_context(|| format!("{name:?} is not known: give its number"))
-}
-
 impl Fields {
     /// Appends those of `defaults` that no flag replaces, and then the flags' AVPs.
     pub fn write(&self, defaults: Avps, request: &mut Builder) -> Result<()> {

@@ -13,13 +13,13 @@ use socket2::{Domain, Protocol, Socket, Type};
 
 use super::client::Duplex;
 use super::decode::Keys;
-use super::fields::{Fields, number_of};
+use super::fields::Fields;
 use crate::config::{self, Name};
 use crate::lab::{Peer, Query, REALM, User};
 use crate::peer::Identity;
 use crate::transport::Tls;
 use crate::wire::describe::printable;
-use crate::wire::dictionary::COMMANDS;
+use crate::wire::dictionary::{self, COMMANDS};
 use crate::wire::{Builder, Message, command, id};
 
 #[derive(Args)]
@@ -60,10 +60,16 @@ pub struct Options {
 }
 
 pub fn run(options: &Options, out: &mut impl Write) -> Result<ExitCode> {
-    let (command, user) = (number_of(COMMANDS, &options.command)?, options.user()?);
+    let of_cx = command::USER_AUTHORIZATION..=command::PUSH_PROFILE;
+    let command = dictionary::number_of(COMMANDS, &options.command).filter(|command| of_cx.contains(command));
+    let command = command.with_context(|| {
+        format!("{} is not a command of Cx: UAR, SAR, LIR, MAR, RTR or PPR", options.command)
+    })?;
+    let user = options.user()?;
+    let needs_name = command != command::LOCATION_INFO && options.fields.user_name.is_none();
     ensure!(
-        (command::USER_AUTHORIZATION..=command::PUSH_PROFILE).contains(&command),
-        "{} is not a command of Cx",
+        !needs_name || user.private.contains('@'),
+        "{} names a private identity too: give --user-name",
         options.command
     );
     let own = options.origin(&user)?;
@@ -135,7 +141,8 @@ impl Options {
         let cer = peer.base_request(command::CAPABILITIES_EXCHANGE);
         let host = peer.identity.host.clone();
         let refusal = || format!("{} does not let {host} in (--origin-host gives another name)", self.target);
-        let cea = self.exchange(peer, &cer).with_context(refusal)?;
+        let cea =
+            self.exchange(peer, &cer).with_context(|| format!("{} sends no CEA for {host}", self.target))?;
         let cea = Message::known(&cea);
         let outcome = cea.outcome().unwrap_or_default();
         if !outcome.is_success() {

@@ -1,8 +1,8 @@
 //! `dgw trace`
 
-use std::fs::OpenOptions;
-use std::io::{BufRead, Write};
-use std::os::unix::fs::OpenOptionsExt;
+use std::fs::{File, Permissions};
+use std::io::{self, BufRead, Write};
+use std::os::unix::fs::{OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::time::{Duration, Instant, SystemTime};
@@ -48,28 +48,29 @@ pub struct Options {
     target: Target,
 }
 
+enum Sink<'a> {
+    Text(&'a mut dyn Write),
+    Json(&'a mut dyn Write),
+    Capture(capture::Writer<&'a mut dyn Write>),
+}
+
 pub fn run(options: &Options, out: &mut impl Write) -> Result<ExitCode> {
     let conditions = [("identity", &options.identity), ("peer", &options.peer), ("result", &options.result)];
     let query =
         conditions.iter().filter_map(|(name, value)| Some(format!("{name}={}", escape(value.as_ref()?))));
     let lines =
         options.target.open(&format!("GET /api/v1/trace?{}", Vec::from_iter(query).join("&")))?.lines();
-    let (mut file, mut capture) = (None, None);
+    let mut file = None;
     let out: &mut dyn Write = match &options.write {
         Some(path) if path != Path::new("-") => {
-            // It says who has called whom.
-            let created = OpenOptions::new().write(true).create(true).truncate(true).mode(0o600).open(path);
-            file.insert(created.with_context(|| path.display().to_string())?)
+            file.insert(private_file(path).with_context(|| path.display().to_string())?)
         }
         _ => out,
     };
-    let mut sink: Box<dyn FnMut(&str, &Record) -> Result<()>> = match options.write {
-        Some(_) => {
-            let capture = capture.insert(capture::Writer::new(out)?);
-            Box::new(move |_, record| Decoded::of(record, |exchange| exchange.write(capture)))
-        }
-        None if options.json => Box::new(|line, _| Ok(writeln!(out, "{line}")?)),
-        None => Box::new(|_, record| Decoded::of(record, |exchange| exchange.print(options.brief, out))),
+    let mut sink = match options.write {
+        Some(_) => Sink::Capture(capture::Writer::new(out)?),
+        None if options.json => Sink::Json(out),
+        None => Sink::Text(out),
     };
     eprintln!("Tracing. Each exchange is shown when it has its answer; keys are masked.");
     let (start, mut left) = (Instant::now(), options.count.unwrap_or(u64::MAX));
@@ -79,12 +80,30 @@ pub fn run(options: &Options, out: &mut impl Write) -> Result<ExitCode> {
         match serde_json::from_str(&line)? {
             Report::Missed { missed: 0 } => {}
             Report::Missed { missed } => {
-                eprintln!("warning: {missed} exchanges came too fast, and were missed")
+                eprintln!(
+                    "warning: {missed} exchanges were missed: they came too fast, or their peer had gone"
+                )
             }
-            Report::Exchange(record) => sink(&line, &record).map(|()| left -= 1)?,
+            Report::Exchange(record) => {
+                left -= 1;
+                match &mut sink {
+                    Sink::Text(out) => Decoded::of(&record, |exchange| exchange.print(options.brief, out)),
+                    Sink::Json(out) => Ok(writeln!(out, "{line}")?),
+                    Sink::Capture(capture) => Decoded::of(&record, |exchange| exchange.write(capture)),
+                }?
+            }
         }
     }
     Ok(ExitCode::SUCCESS)
+}
+
+/// A capture says who has called whom.
+fn private_file(path: &Path) -> io::Result<File> {
+    let file = File::options().write(true).create(true).truncate(true).mode(0o600).open(path)?;
+    if file.metadata()?.is_file() {
+        file.set_permissions(Permissions::from_mode(0o600))?;
+    }
+    Ok(file)
 }
 
 struct Decoded<'a> {

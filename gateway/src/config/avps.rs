@@ -4,10 +4,7 @@ use regex::bytes::Regex;
 
 use super::{AvpCondition, Change, Edit, Test, file};
 use crate::wire::dictionary::{self, Definition, Kind};
-use crate::wire::{avp_flag, id};
-
-/// The gateway looks no deeper than this into grouped AVPs.
-const MAX_DEPTH: usize = 8;
+use crate::wire::{MAX_DEPTH, avp_flag, id};
 
 /// The operator's own AVPs. They come before the built-in ones, so that a new built-in name breaks no file.
 #[derive(Default)]

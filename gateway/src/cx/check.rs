@@ -3,10 +3,8 @@
 
 use super::grammar::{self, Rule};
 use crate::wire::dictionary::{self, Kind};
-use crate::wire::{Avp, Avps, Fault, Message, application, id, result};
+use crate::wire::{Avp, Avps, Fault, MAX_DEPTH, Message, application, id, result};
 
-/// No group of Cx's lies deeper than half of this.
-const MAX_DEPTH: usize = 8;
 /// No grammar has more rules.
 const MAX_RULES: usize = 24;
 

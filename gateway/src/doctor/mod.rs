@@ -31,7 +31,7 @@ pub struct Finding {
 }
 
 impl Level {
-    fn about(self, subject: &str, text: impl ToString) -> Finding {
+    pub fn about(self, subject: &str, text: impl ToString) -> Finding {
         Finding { level: self, subject: subject.into(), text: text.to_string() }
     }
 }

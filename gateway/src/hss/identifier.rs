@@ -51,6 +51,12 @@ impl Identifier {
         self.0.split_once('\t').map_or(&self.0, |(_, key)| key)
     }
 
+    /// What a private identity's sequence numbers belong to: its IMSI in whatever domain, or else itself.
+    pub fn sim(&self) -> &str {
+        let user = self.key().trim_start_matches("imsi:").split('@').next().unwrap_or_default();
+        if user.len() >= 14 && user.bytes().all(|byte| byte.is_ascii_digit()) { user } else { self.key() }
+    }
+
     /// Any other `!` is escaped in a key.
     pub fn is_wildcard(&self) -> bool {
         self.key().contains('!') && self.key().contains(':')

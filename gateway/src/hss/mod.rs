@@ -22,7 +22,7 @@ mod written;
 pub use identifier::{Identifier, Sought};
 pub use notice::{Notice, Reason, Sequel};
 pub use procedure::{Context, Question};
-pub use provision::{Draft, Effect};
+pub use provision::{Draft, Effect, Form};
 pub use shelf::{Record, RecordId, Shelf};
 pub use state::{Server, State};
 pub use subscription::Subscription;

@@ -53,10 +53,16 @@ pub enum Sequel {
 }
 
 impl Record {
+    /// One of the set's private identities: one that its S-CSCF knows, if there is such.
+    pub(super) fn known_user(&self, set: usize) -> usize {
+        let standing = &self.state.sets[set];
+        standing.registered().next().or(standing.kept_for).unwrap_or(self.subscription.sets[set].privates[0])
+    }
+
     /// For the S-CSCF, if it serves the set: about one private identity, or else one that the S-CSCF knows.
     pub(super) fn notice(&self, set: usize, private: Option<usize>, news: News) -> Option<Notice> {
+        let private = private.unwrap_or_else(|| self.known_user(set));
         let (standing, set) = (&self.state.sets[set], &self.subscription.sets[set]);
-        let private = private.or(standing.registered().next()).unwrap_or(set.privates[0]);
         Some(Notice {
             server: self.state.server.clone().filter(|_| standing.is_served())?,
             impi: self.subscription.privates[private].impi.clone(),
@@ -162,8 +168,7 @@ impl Notice {
             (News::Update { .. }, None) => return None,
             (&News::Update { profile, charging, digest }, Some((record, set))) => {
                 let (subscription, server) = (&record.subscription, record.state.server.as_ref()?);
-                let known = private.or(record.state.sets[set].registered().next());
-                let user = &subscription.privates[known.unwrap_or(subscription.sets[set].privates[0])];
+                let user = &subscription.privates[private.unwrap_or_else(|| record.known_user(set))];
                 impi = &user.impi;
                 if profile {
                     let shares = server.has(feature::SHARED_IFC);
@@ -222,7 +227,9 @@ impl Notice {
         let Some((id, set)) = self.served(shelf) else { return Sequel::Done };
         let (record, notices) = shelf.edit(id);
         match (outcome, &mut record.state.server) {
-            (Outcome::SUCCESS, _) => record.state.sets[set].is_stale = false,
+            (Outcome::SUCCESS, _) => {
+                record.state.sets[set].is_stale &= !matches!(self.news, News::Update { profile: true, .. })
+            }
             (outcome::TOO_MUCH_DATA | outcome::NOT_SUPPORTED_USER_DATA, _) => {
                 shelf.deregister(id, self.impi.key(), Reason::ServerChange, None);
             }
@@ -258,11 +265,15 @@ impl Notice {
             let impu = pair.find(id::PUBLIC_IDENTITY).and_then(|avp| avp.text()).unwrap_or_default();
             let found = shelf.public(&Sought::public(impu, context.shape)).map(|(id, set, _)| (id, set));
             let Some((id, set)) = found.filter(|&found| Some(found) == self.subject(shelf)) else { continue };
-            let state = &mut shelf.edit(id).0.state;
+            let Record { subscription, state, .. } = shelf.edit(id).0;
             if state.server.get_or_insert_with(|| self.server.clone()).is(&self.server)
                 && !state.sets[set].is_served()
             {
-                state.sets[set] = Standing { is_kept: true, ..state.sets[set].clone() };
+                state.sets[set] = Standing {
+                    is_kept: true,
+                    kept_for: subscription.private(self.impi.key()),
+                    ..state.sets[set].clone()
+                };
             }
         }
         has_any

@@ -6,6 +6,7 @@ use super::state::Registration;
 use super::subscription::{Private, Public, Set};
 use super::{Identifier, Notice, Reason, Record, RecordId, Shelf, State, Subscription, written};
 use crate::cx::feature;
+use crate::wire::command;
 
 /// A subscription that has been checked by itself, and not yet against the others.
 #[derive(Clone, Debug, PartialEq)]
@@ -14,9 +15,17 @@ pub struct Draft {
     pub subscription: Subscription,
     /// For each private identity.
     pub sqns: Vec<u64>,
-    /// A row of a table has one private identity and one set. It changes those, and leaves the rest of
-    /// their subscription alone. Any other draft replaces the whole.
-    pub is_row: bool,
+    pub form: Form,
+}
+
+/// How much of its subscription a draft speaks of.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Form {
+    Whole,
+    /// One private identity and one set. The rest stays as it is.
+    Row,
+    /// A row that names no public identity. Its set is only for a SIM that has none yet.
+    Keys,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -32,24 +41,29 @@ impl Shelf {
     pub fn provision(&mut self, draft: Draft, pool: &str) -> Result<Effect, String> {
         let id = self.target_of(&draft)?;
         let old = id.map(|id| &self.records[&id]);
-        let given: Vec<_> = draft
-            .subscription
-            .privates
-            .iter()
-            .map(|private| private.impi.key().to_owned())
-            .zip(draft.sqns)
-            .collect();
+        let given: Vec<_> =
+            draft.subscription.privates.iter().map(|private| private.impi.clone()).zip(draft.sqns).collect();
         let subscription = match old {
-            Some(old) if draft.is_row => merge_row(&old.subscription, draft.subscription)?,
+            Some(old) if draft.form != Form::Whole => {
+                merge_row(&old.subscription, draft.subscription, draft.form)?
+            }
             _ => draft.subscription,
         };
         let pool = draft.pool.or(old.map(|old| old.pool.clone())).unwrap_or_else(|| pool.into());
         let (mut new, mut notices) =
             (Record { pool, state: State::new(&subscription), subscription }, Vec::new());
         old.inspect(|old| carry_over(old, &mut new, &mut notices));
-        for (key, sqn) in given {
-            let least = sqn.max(self.retired.get(&key).copied().unwrap_or(0));
-            if let Some(private) = new.subscription.private(&key).map(|index| &mut new.state.privates[index])
+        // A subscription is being divided. The RTRs of the part that came first are overtaken by this.
+        if let Some(parent) =
+            given.iter().find_map(|(impi, _)| self.departed.get(impi.key())).filter(|_| old.is_none())
+        {
+            carry_over(parent, &mut new, &mut notices);
+            notices.retain(|notice| notice.command() == command::PUSH_PROFILE);
+        }
+        for (impi, sqn) in given {
+            let least = sqn.max(self.retired.get(impi.sim()).copied().unwrap_or(0));
+            if let Some(private) =
+                new.subscription.private(impi.key()).map(|index| &mut new.state.privates[index])
             {
                 private.sqn = private.sqn.max(least);
             }
@@ -68,7 +82,7 @@ impl Shelf {
     fn target_of(&self, draft: &Draft) -> Result<Option<RecordId>, String> {
         let owner = |identifier: &Identifier| self.owner(identifier.key());
         let all = || draft.subscription.identifiers();
-        let deciding = if draft.is_row { usize::MAX } else { draft.subscription.privates.len() };
+        let deciding = if draft.form != Form::Whole { usize::MAX } else { draft.subscription.privates.len() };
         let target = all().take(deciding).find_map(owner).map(|(id, _)| id);
         match all().find_map(|identifier| {
             Some((identifier, owner(identifier).filter(|(id, _)| Some(*id) != target)?))
@@ -81,14 +95,17 @@ impl Shelf {
         }
     }
 
-    /// Remembers the sequence numbers of the private identities that leave, in case they come back.
+    /// Remembers the private identities that leave, in case they come back.
     fn retire(&mut self, id: RecordId, successor: Option<&Subscription>) {
         let old = &self.records[&id];
-        for (private, state) in old.subscription.privates.iter().zip(&old.state.privates) {
-            if state.sqn != 0
-                && successor.is_none_or(|successor| successor.private(private.impi.key()).is_none())
-            {
-                self.retired.insert(private.impi.key().into(), state.sqn);
+        for (Private { impi, .. }, state) in old.subscription.privates.iter().zip(&old.state.privates) {
+            if successor.is_some_and(|successor| successor.private(impi.key()).is_some()) {
+                continue;
+            }
+            self.departed.extend(successor.map(|_| (impi.key().into(), old.clone())));
+            if state.sqn != 0 {
+                let highest = self.retired.entry(impi.sim().into()).or_default();
+                *highest = state.sqn.max(*highest);
             }
         }
     }
@@ -121,8 +138,8 @@ impl Record {
 }
 
 /// `old` with the keys and the set of a row. What a row cannot say stays as it is.
-fn merge_row(old: &Subscription, mut row: Subscription) -> Result<Subscription, String> {
-    let (mut merged, given, set) = (old.clone(), row.privates.remove(0), row.sets.remove(0));
+fn merge_row(old: &Subscription, mut row: Subscription, form: Form) -> Result<Subscription, String> {
+    let (mut merged, given, mut set) = (old.clone(), row.privates.remove(0), row.sets.remove(0));
     let known = old.private(given.impi.key());
     let user = known.unwrap_or(old.privates.len());
     match known.map(|known| old.privates[known].clone()) {
@@ -135,6 +152,11 @@ fn merge_row(old: &Subscription, mut row: Subscription) -> Result<Subscription, 
             }
         }
         None => merged.privates.push(given),
+    }
+    if let Some(kept) = old.sets.iter().find(|kept| form == Form::Keys && kept.privates.contains(&user)) {
+        let profile = set.publics[0].profile.clone();
+        set.publics =
+            kept.publics.iter().map(|public| Public { profile: profile.clone(), ..public.clone() }).collect();
     }
     let places = |is_it: &dyn Fn(&Set) -> bool| {
         (0..old.sets.len()).filter(|&place| is_it(&old.sets[place])).collect::<Vec<_>>()
@@ -157,14 +179,19 @@ fn merge_row(old: &Subscription, mut row: Subscription) -> Result<Subscription, 
         ([place, ..], _) => {
             let other = &old.sets[*place];
             return Err(format!(
-                "this impu is partly the set of {} and {}: rows that share a set list the same identities",
+                "this impu is partly the set of {} and {}: rows that share a set list the same identities, and only the full form changes those",
                 old.privates[other.privates[0]].impi, other.publics[0].impu
             ));
         }
     };
     let target = &mut merged.sets[place];
     let keep = |given: Public| match target.public(given.impu.key()).cloned() {
-        Some(was) => Public { impu: given.impu, profile: given.profile.or(was.profile), ..was },
+        Some(was) => Public {
+            impu: given.impu,
+            barred: given.barred || was.barred,
+            profile: given.profile.or(was.profile),
+            ..was
+        },
         None => given,
     };
     target.publics = set.publics.into_iter().map(keep).collect();
@@ -223,13 +250,17 @@ fn carry_over(old: &Record, new: &mut Record, notices: &mut Vec<Notice>) {
             }
             target.pending.extend(standing.pending.iter().filter_map(|&private| user_of(heir, private)));
             target.is_kept = (target.is_kept || standing.is_kept) && !target.is_registered();
+            target.kept_for =
+                target.kept_for.or(standing.kept_for.and_then(|private| user_of(heir, private)));
             target.is_stale |= standing.is_stale;
             has_changed[heir] |= now.sets[heir].publics != set.publics;
         }
     }
     state.tidy();
 
-    let (new, charging) = (&*new, new.subscription.charging != was.charging);
+    // No PPR can say that there are no addresses any more.
+    let (new, charging) =
+        (&*new, ![&was.charging, &Default::default()].contains(&&new.subscription.charging));
     for (set, profile) in has_changed.into_iter().enumerate() {
         if profile || charging {
             notices.extend(new.notice(set, None, News::Update { profile, charging, digest: false }));

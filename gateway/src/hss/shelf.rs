@@ -24,8 +24,10 @@ pub struct Shelf {
     pub touched: BTreeMap<RecordId, Option<Record>>,
     /// What S-CSCFs must be told.
     pub notices: Vec<Notice>,
-    /// The last sequence numbers of private identities that are in no subscription now.
+    /// The last sequence numbers of private identities that are in no subscription now, by their SIM.
     pub retired: HashMap<String, u64>,
+    /// What those that this import has taken out were in, by their key.
+    pub(super) departed: HashMap<String, Record>,
     /// The highest that the store has given out.
     pub last_id: RecordId,
 }

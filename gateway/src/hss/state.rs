@@ -54,6 +54,9 @@ pub struct Standing {
     pub registrations: Vec<Registration>,
     #[serde(skip_serializing_if = "is_default")]
     pub is_kept: bool,
+    /// The private identity that the S-CSCF keeps it under, if that is known.
+    #[serde(skip_serializing_if = "is_default")]
+    pub kept_for: Option<usize>,
     /// The private identities whose authentication is pending.
     #[serde(skip_serializing_if = "is_default")]
     pub pending: Vec<usize>,
@@ -82,7 +85,10 @@ impl State {
     /// Whether every place that either names is there.
     pub fn fits(&self, subscription: &Subscription) -> bool {
         let exists = |&private: &usize| private < subscription.privates.len();
-        let users = self.sets.iter().flat_map(|set| set.registered().chain(set.pending.iter().copied()));
+        let users = self
+            .sets
+            .iter()
+            .flat_map(|set| set.registered().chain(set.pending.iter().copied()).chain(set.kept_for));
         (self.privates.len(), self.sets.len()) == (subscription.privates.len(), subscription.sets.len())
             && !self.privates.is_empty()
             && users.into_iter().all(|private| exists(&private))
@@ -91,7 +97,10 @@ impl State {
 
     /// Forgets the S-CSCF once nothing needs it.
     pub fn tidy(&mut self) {
-        self.sets.iter_mut().for_each(|set| set.is_stale &= set.is_served());
+        for set in &mut self.sets {
+            set.is_stale &= set.is_served();
+            set.kept_for = set.kept_for.filter(|_| set.is_kept);
+        }
         if self.sets.iter().all(is_default) {
             (self.server, self.may_reassign) = (None, false);
         }

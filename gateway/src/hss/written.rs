@@ -281,7 +281,7 @@ impl WrittenSubscription {
             subscription.sets.push(set.check(&subscription, self.profile.as_ref(), defaults.shape)?);
         }
         check_whole(&subscription)?;
-        Ok(Draft { pool: self.pool, subscription, sqns, is_row: false })
+        Ok(Draft { pool: self.pool, subscription, sqns, form: super::Form::Whole })
     }
 }
 

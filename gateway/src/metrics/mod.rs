@@ -45,6 +45,7 @@ pub struct Metrics {
     pub pool_members_up: IntGaugeVec,
     pub refused_connections: IntCounter,
     pub reloads: IntCounterVec,
+    pub reload_is_refused: IntGauge,
     pub locations: IntGauge,
     pub location_bytes: IntGauge,
     pub store_up: IntGauge,
@@ -196,6 +197,8 @@ impl Default for Metrics {
                 "outcome",
                 &["applied", "refused"],
             ),
+            reload_is_refused: make
+                .gauge("dgw_last_reload_refused", "Whether the files were faulty at the last reload."),
             locations: make.gauge("dgw_locations", "Rows in the location table."),
             location_bytes: make
                 .gauge("dgw_location_bytes", "Size of the location table, which XDP and userspace share."),

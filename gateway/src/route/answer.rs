@@ -47,7 +47,7 @@ impl Work<'_> {
             edited = mediate::edit_answer(config, &request, &asker.identity.host, answer);
         }
         let answer = edited.as_deref().map_or(*answer, Message::known);
-        self.batch.answers += 1;
+        self.batch.answers += u64::from(!asker.is_builtin);
         self.count_answer(attempt, Some(server), answer.outcome().unwrap_or_default());
         self.answer(attempt, Some(server), |queue| {
             forward::answer(queue, &answer, original.header.hop_by_hop)
@@ -70,6 +70,11 @@ impl Work<'_> {
                 outbox.answer_bytes > limit + self.view.config.limits.message_bytes as usize;
             outbox.is_scheduled &= !outbox.has_overflowed;
             self.batch.schedule(asker, outbox);
+        } else if self.router.tracer.is_on() {
+            // An asker that has given up is just what somebody may be looking for.
+            let mut unsent = Vec::new();
+            write(&mut unsent);
+            self.trace(attempt, server, Ok(&unsent));
         }
     }
 
@@ -81,7 +86,9 @@ impl Work<'_> {
 
     #[cold]
     pub(super) fn refuse(&mut self, attempt: &Attempt, fault: &Fault) {
-        self.router.metrics.own_answers.with_label_values(&[fault.result.to_string()]).inc();
+        if !attempt.asker.is_builtin {
+            self.router.metrics.own_answers.with_label_values(&[fault.result.to_string()]).inc();
+        }
         self.reply(attempt, &Reply::Refusal(fault));
     }
 }

@@ -241,6 +241,8 @@ impl Work<'_> {
     fn give_up(&mut self, open: &Open, reason: &'static str) {
         if let Some(attempt) = Attempt::behind(open) {
             self.refuse(&attempt, &Fault::new(result::UNABLE_TO_DELIVER, reason));
+        } else if self.router.tracer.is_on() {
+            self.router.tracer.miss(1);
         }
     }
 }

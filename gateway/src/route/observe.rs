@@ -25,6 +25,10 @@ impl Work<'_> {
     /// `server` is `None` for an answer of the gateway's own.
     #[inline]
     pub(super) fn count_answer(&self, attempt: &Attempt, server: Option<&Link>, outcome: Outcome) {
+        // Its own requests were not received, and have a metric of their own.
+        if attempt.asker.is_builtin {
+            return;
+        }
         let peer = server.map_or(self.view.label, |server| server.label);
         self.count(Kind::Answer, peer, attempt, tally::result(outcome.code, outcome.is_experimental));
         if attempt.was_relayed {

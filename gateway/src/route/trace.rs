@@ -62,7 +62,7 @@ impl FromStr for Results {
         let parsed = match text.to_ascii_lowercase().as_bytes() {
             b"error" | b"errors" => Some(Self::Errors),
             [class @ b'1'..=b'5', b'x', b'x', b'x'] => Some(Self::Class((class - b'0').into())),
-            _ => text.parse().ok().map(Self::Code),
+            _ => text.parse().ok().filter(|code| (1000..6000).contains(code)).map(Self::Code),
         };
         parsed.ok_or_else(|| format!("{text:?} is not a result: write 5001, 5xxx or error"))
     }

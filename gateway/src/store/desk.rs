@@ -233,7 +233,8 @@ impl<'a> Desk<'a> {
             }),
         )?;
         sql.execute_all(
-            "INSERT INTO dgw_retired SELECT $1, $2 {FROM} WHERE true ON CONFLICT (identity) DO UPDATE SET sqn = excluded.sqn",
+            "INSERT INTO dgw_retired SELECT $1, $2 {FROM} WHERE true ON CONFLICT (identity) DO UPDATE
+             SET sqn = excluded.sqn WHERE dgw_retired.sqn < excluded.sqn",
             shelf.retired.iter().map(|(key, &sqn)| [text(key), integer(sqn as i64)]),
         )?;
         if left

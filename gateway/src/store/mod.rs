@@ -23,7 +23,7 @@ use std::path::PathBuf;
 pub use desk::{Common, Desk};
 pub use follower::{Follower, Nudge, read_into};
 pub use import::Imported;
-pub use notices::Posted;
+pub use notices::{Posted, Room};
 pub use read::{Cursor, Location};
 pub use replica::Replica;
 pub use subscriptions::{Provisioned, Provisioning, check_files, prepare_hss};

@@ -22,20 +22,30 @@ impl Posted {
     }
 }
 
-fn due(sql: &mut (dyn Sql + 'static), limit: usize) -> Result<Vec<Posted>> {
-    let statement =
-        "SELECT id, due, attempts, notice FROM dgw_notices WHERE due <= $1 ORDER BY due, id LIMIT $2";
+/// How many to take of each command. They queue apart, so that no RTR waits for a profile to reach everybody.
+pub type Room = [(u32, usize); 2];
+
+fn due(sql: &mut (dyn Sql + 'static), room: Room) -> Result<Vec<Posted>> {
+    let statement = "SELECT id, due, attempts, notice FROM dgw_notices WHERE command = $1 AND due <= $2 ORDER BY due, id LIMIT $3";
     let read = |row: &[Value]| {
         let [id, due, attempts] = [0, 1, 2].map(|column| row[column].integer());
         Ok(Posted { id, due, attempts: attempts as u32, notice: decode("a notice", row[3])? })
     };
-    sql.rows(statement, &[Posted::now(), limit as i64].map(Value::Integer), read)?.into_iter().collect()
+    let mut all = Vec::new();
+    for (command, limit) in room {
+        all.extend(sql.rows(
+            statement,
+            &[command.into(), Posted::now(), limit as i64].map(Value::Integer),
+            read,
+        )?);
+    }
+    all.into_iter().collect()
 }
 
 impl Store {
     /// A look without the lock.
-    pub fn due_notices(&mut self, limit: usize) -> Result<Vec<Posted>> {
-        due(&mut *self.sql, limit)
+    pub fn due_notices(&mut self, room: Room) -> Result<Vec<Posted>> {
+        due(&mut *self.sql, room)
     }
 }
 
@@ -47,13 +57,15 @@ impl Desk<'_> {
         let (count, now) = (notices.len() as i64, Value::Integer(Posted::now()));
         let numbering = "UPDATE dgw_hss SET last_notice = last_notice + $1 RETURNING last_notice";
         let first = self.sql.integer(numbering, &[Value::Integer(count)])? - count + 1;
-        let texts: Vec<_> = notices.iter().map(encode).collect();
-        let rows = (first..).zip(&texts).map(|(id, text)| [Value::Integer(id), now, Value::Text(text)]);
-        self.sql.execute_all("INSERT INTO dgw_notices SELECT $1, $2, 0, $3 {FROM}", rows)
+        let texts: Vec<_> = notices.iter().map(|notice| (notice.command(), encode(notice))).collect();
+        let rows = (first..).zip(&texts).map(|(id, (command, text))| {
+            [Value::Integer(id), Value::Integer((*command).into()), now, Value::Text(text)]
+        });
+        self.sql.execute_all("INSERT INTO dgw_notices SELECT $1, $2, $3, 0, $4 {FROM}", rows)
     }
 
-    pub fn due_notices(&mut self, limit: usize) -> Result<Vec<Posted>> {
-        due(self.sql, limit)
+    pub fn due_notices(&mut self, room: Room) -> Result<Vec<Posted>> {
+        due(self.sql, room)
     }
 
     /// Stores their times and attempts.

@@ -31,8 +31,8 @@ pub const STEPS: &[&str] = &["
     CREATE INDEX dgw_wildcards ON dgw_identities (identity) WHERE is_pattern = 1;
     CREATE TABLE dgw_profiles (name {text} PRIMARY KEY, xml TEXT NOT NULL);
     CREATE TABLE dgw_retired (identity {text} PRIMARY KEY, sqn BIGINT NOT NULL) {clustered};
-    CREATE TABLE dgw_notices (id {serial} PRIMARY KEY, due BIGINT NOT NULL, attempts BIGINT NOT NULL, notice TEXT NOT NULL);
-    CREATE INDEX dgw_notices_by_due ON dgw_notices (due, id);
+    CREATE TABLE dgw_notices (id {serial} PRIMARY KEY, command BIGINT NOT NULL, due BIGINT NOT NULL, attempts BIGINT NOT NULL, notice TEXT NOT NULL);
+    CREATE INDEX dgw_notices_by_due ON dgw_notices (command, due, id);
     CREATE VIEW dgw_located AS
         SELECT identity, pool, is_pattern FROM dgw_locations UNION ALL
         SELECT identity, pool, is_pattern FROM dgw_identities i

@@ -55,10 +55,11 @@ pub fn connect(path: &Path) -> Result<Connection> {
         let connection = Connection::open(path)?;
         connection.set_prepared_statement_cache_capacity(64);
         connection.busy_timeout(Duration::from_secs(60))?;
-        // Readers never wait, and a commit is on the disk before it returns.
+        // Readers never wait, and a commit is on the disk before it returns. The log is copied back only as it
+        // nears its 64 MB, so that a page that is written often is copied once.
         connection.execute_batch(
             "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA journal_size_limit = 67108864;
-             PRAGMA cache_size = -32768; PRAGMA temp_store = FILE",
+             PRAGMA wal_autocheckpoint = 16000; PRAGMA cache_size = -32768; PRAGMA temp_store = FILE",
         )?;
         Ok(connection)
     };

@@ -164,8 +164,11 @@ impl<'a> Importer<'a, '_> {
         let (desk, drafts) =
             (&mut self.clerk.desk, || self.waiting.iter().map(|(.., draft)| &draft.subscription));
         desk.fetch(drafts().flat_map(|draft| draft.identifiers()).map(Identifier::key))?;
-        let privates = drafts().flat_map(|draft| &draft.privates).map(|private| private.impi.key());
-        let new: Vec<_> = privates.filter(|key| !desk.shelf.has(key)).map(|key| [Value::Text(key)]).collect();
+        let privates = drafts().flat_map(|draft| &draft.privates).map(|private| &private.impi);
+        let new: Vec<_> = privates
+            .filter(|impi| !desk.shelf.has(impi.key()))
+            .map(|impi| [Value::Text(impi.sim())])
+            .collect();
         desk.sql.for_all(
             "SELECT identity, sqn FROM dgw_retired {,} WHERE identity = $1",
             &new,

@@ -6,9 +6,7 @@ use std::net::IpAddr;
 use data_encoding::HEXLOWER;
 
 use super::dictionary::{self, APPLICATIONS, COMMANDS, Kind, name_of};
-use super::{Avp, Avps, Header, Message, Outcome, flag, id, mask};
-
-const MAX_DEPTH: usize = 8;
+use super::{Avp, Avps, Header, MAX_DEPTH, Message, Outcome, flag, id, mask};
 
 /// `UAR` or `UAA`.
 pub fn title(header: &Header) -> String {
@@ -72,7 +70,10 @@ fn write_avps(f: &mut Formatter, avps: Avps, depth: usize) -> fmt::Result {
 fn value(avp: &Avp, kind: Kind) -> String {
     let is_text = |text: &str| !text.contains(|c: char| c.is_control() && !c.is_ascii_whitespace());
     let typed = match (kind, avp.data) {
-        (_, data) if mask::is_secret(avp.id) && data.iter().all(|&byte| byte == mask::FILLER) => {
+        (_, data)
+            if (mask::is_secret(avp.id) || data.len() >= 8)
+                && data.iter().all(|&byte| byte == mask::FILLER) =>
+        {
             Some(format!("({} bytes, masked)", data.len()))
         }
         (Kind::Text, data) => Some(printable(data)),

@@ -20,3 +20,6 @@ pub use gateway_ebpf::diameter::{
 };
 pub use message::{FramingError, HEADER_LEN, Header, Message, message_len};
 pub use outcome::Outcome;
+
+/// Nothing looks deeper than this into grouped AVPs.
+pub const MAX_DEPTH: usize = 8;

@@ -37,7 +37,8 @@ pub fn read(source: &Source, defaults: &Defaults, visit: Visit) -> Result<(), Fi
 
 /// A key that has slipped into another column would be quoted with the fault.
 pub fn without_keys(error: FileError) -> FileError {
-    static KEY: LazyLock<Regex> = LazyLock::new(|| Regex::new("[0-9A-Fa-f]{24,}").expect("it is valid"));
+    static KEY: LazyLock<Regex> =
+        LazyLock::new(|| Regex::new("[0-9A-Fa-f]([ :-]?[0-9A-Fa-f]){23,}").expect("it is valid"));
     FileError { message: KEY.replace_all(&error.message, "(a key?)").into(), ..error }
 }
 

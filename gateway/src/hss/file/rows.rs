@@ -3,7 +3,7 @@
 use crate::config::{Scalar, Secret};
 use crate::hss::subscription::{Public, Set};
 use crate::hss::written::{self, WrittenPrivate};
-use crate::hss::{Defaults, Draft, Identifier, Subscription};
+use crate::hss::{Defaults, Draft, Form, Identifier, Subscription};
 use crate::locate::Row;
 use crate::locate::file::imsi_row;
 use crate::table;
@@ -121,7 +121,8 @@ pub fn draft<'a>(
         Set { publics: uris.into_iter().map(public).collect::<Result<_, String>>()?, privates: vec![0] };
     let subscription = Subscription { privates: vec![private], sets: vec![set], ..Subscription::default() };
     written::check_whole(&subscription)?;
-    Ok(Some(Draft { pool: cell(Column::Pool).map(Into::into), subscription, sqns: vec![sqn], is_row: true }))
+    let form = if cell(Column::Impu).is_none() && number.is_none() { Form::Keys } else { Form::Row };
+    Ok(Some(Draft { pool: cell(Column::Pool).map(Into::into), subscription, sqns: vec![sqn], form }))
 }
 
 /// What follows the scheme in the canonical spelling of one number.

@@ -88,7 +88,9 @@ impl<'a> Assignment<'a> {
                 | ADMINISTRATIVE_DEREGISTRATION
                 | TOO_MUCH_DATA
         );
-        if !is_for_services && publics.iter().any(|(.., public)| public.psi) {
+        let is_service =
+            (0..all.len()).filter(is_theirs).map(|set| all[set].publics[0].psi).min() == Some(true);
+        if !is_for_services && (is_service || publics.iter().any(|(.., public)| public.psi)) {
             return Err(outcome::USER_UNKNOWN.into());
         }
         if publics.iter().any(|(owner, set, _)| *owner != id || !is_theirs(set)) {
@@ -123,10 +125,7 @@ impl<'a> Assignment<'a> {
 
     /// The private identity that was named, or else one of the first set's.
     fn user(&self, record: &Record) -> usize {
-        self.private.unwrap_or_else(|| {
-            let set = self.sets[0];
-            record.state.sets[set].registered().next().unwrap_or(record.subscription.sets[set].privates[0])
-        })
+        self.private.unwrap_or_else(|| record.known_user(self.sets[0]))
     }
 
     /// 8.1.2: only a MAR changes the S-CSCF, unless an I-CSCF has found the old one unreachable.
@@ -228,7 +227,7 @@ impl<'a> Assignment<'a> {
             return Err(outcome::IN_ASSIGNMENT_TYPE.into());
         }
         self.download(record, false, body)?;
-        record.state.sets[set].is_kept = true;
+        (record.state.sets[set].is_kept, record.state.sets[set].kept_for) = (true, Some(self.user(record)));
         Ok(Outcome::SUCCESS)
     }
 
@@ -236,7 +235,8 @@ impl<'a> Assignment<'a> {
         let asks_to_keep = matches!(self.kind, TIMEOUT_STORE_SERVER_NAME | USER_STORE_SERVER_NAME);
         let keeps = asks_to_keep && record.state.server.is_some() && !record.subscription.disabled;
         for &set in &self.sets {
-            let standing = &mut record.state.sets[set];
+            let (user, standing) =
+                (self.private.unwrap_or(record.known_user(set)), &mut record.state.sets[set]);
             // Of several flows only those that are named end.
             if let Some(known) = self.private.and_then(|private| standing.registration(private))
                 && self.restoration.is_partial()
@@ -249,7 +249,7 @@ impl<'a> Assignment<'a> {
             // A set that is named may have only an emergency registration, which the HSS is not told of.
             let stays = keeps && (standing.is_served() || !self.question.publics.is_empty());
             standing.deregister(self.private);
-            standing.is_kept = stays && !standing.is_registered();
+            (standing.is_kept, standing.kept_for) = (stays && !standing.is_registered(), Some(user));
         }
         if asks_to_keep && !keeps { outcome::SERVER_NAME_NOT_STORED } else { Outcome::SUCCESS }
     }

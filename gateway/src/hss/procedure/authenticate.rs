@@ -8,6 +8,7 @@ use zeroize::Zeroizing;
 use super::{Context, Pair, Question, Verdict, unable};
 use crate::cx::outcome;
 use crate::hss::milenage::{Block, MAX_SQN, Milenage};
+use crate::hss::state::Registration;
 use crate::hss::subscription::{Private, Scheme};
 use crate::hss::vault::Sealed;
 use crate::hss::{Notice, Reason, Record, Shelf};
@@ -44,7 +45,7 @@ pub fn authenticate(
                 .find(id::SIP_AUTHORIZATION)
                 .filter(|token| !is_new && !token.data.is_empty())
                 .map(|token| (token, item));
-            sqn = write_vectors(user, sqn, count.min(MAX_VECTORS), failure, context, body)?;
+            sqn = write_vectors(user, sqn, count.clamp(1, MAX_VECTORS), failure, context, body)?;
         }
         Scheme::Digest => write_digest(user, context, body.u32(id::SIP_NUMBER_AUTH_ITEMS, 1))?,
         Scheme::Nass | Scheme::Giba => write_access(user, scheme, body.u32(id::SIP_NUMBER_AUTH_ITEMS, 1)),
@@ -52,7 +53,7 @@ pub fn authenticate(
 
     // Step 5.
     if is_new {
-        cancel_old_server(record, set, notices);
+        cancel_old_server(record, set, private, notices);
     } else {
         asker.features = record.state.server.as_ref().map_or(0, |server| server.features);
     }
@@ -63,6 +64,7 @@ pub fn authenticate(
     }
     record.state.may_reassign &= !is_new;
     record.state.server = Some(asker);
+    record.state.tidy();
     Ok(Outcome::SUCCESS)
 }
 
@@ -72,13 +74,21 @@ fn choose(user: &Private, asked: &[u8]) -> Verdict<Scheme> {
     Ok(usable.find(|scheme| is("Unknown") || is(scheme.name())).ok_or(outcome::AUTH_SCHEME_NOT_SUPPORTED)?)
 }
 
-/// 8.1.1. The other sets must register again, unless the new S-CSCF can restore them.
-fn cancel_old_server(record: &mut Record, set: usize, notices: &mut Vec<Notice>) {
-    notices.extend(record.terminations(set, None, Reason::NewServerAssigned, None));
-    for other in (0..record.state.sets.len()).filter(|&other| other != set) {
-        if !record.state.may_reassign {
-            notices.extend(record.terminations(other, None, Reason::ServerChange, None));
-            record.state.sets[other].deregister(None);
+/// 8.1.1. Only `user` is moving with `moving`. All others must register again, unless the new S-CSCF can
+/// restore them.
+fn cancel_old_server(record: &mut Record, moving: usize, user: usize, notices: &mut Vec<Notice>) {
+    let restores = record.state.may_reassign;
+    notices.extend(record.terminations(moving, Some(user), Reason::NewServerAssigned, None));
+    for set in 0..record.state.sets.len() {
+        for Registration { private, restoration } in record.state.sets[set].registrations.clone() {
+            if (set, private) != (moving, user) && (!restores || restoration.bytes().is_empty()) {
+                notices.extend(record.terminations(set, Some(private), Reason::ServerChange, None));
+                record.state.sets[set].deregister(Some(private));
+            }
+        }
+        if set != moving && !restores {
+            notices.extend(record.terminations(set, None, Reason::ServerChange, None));
+            record.state.sets[set].deregister(None);
         }
     }
 }

@@ -60,6 +60,21 @@ fn a_sim_batch_gets_the_identities_of_ts_23_003() {
 }
 
 #[test]
+fn a_sim_keeps_its_number_and_its_sequence_whatever_the_next_batch_lacks() {
+    let (bare, numbered) = (
+        "imsi,ki,opc\n001010000000001,<K>,<OPC>",
+        "imsi,ki,opc,msisdn,sqn\n001010000000001,<K>,<OPC>,1555,99",
+    );
+    let mut hss = Hss::empty();
+    let effects = [bare, numbered, bare].map(|batch| hss.import(filled(batch)).unwrap()[0]);
+    assert_eq!(effects, [Effect::Added, Effect::Changed, Effect::Unchanged]);
+    assert_eq!(hss.shelf.records[&1], only(filled(numbered)));
+    hss.shelf.delete(1);
+    hss.import(filled("001010000000001@elsewhere,sip:new@x,<K>,<OPC>")).unwrap();
+    assert_eq!(hss.record("sip:new@x").state.privates[0].sqn, 99);
+}
+
+#[test]
 fn rows_share_a_set_and_leave_the_rest_of_a_subscription_alone() {
     let mut hss = Hss::after(&["MAR a@x sip:a@x", "SAR a@x sip:a@x type=1"]);
     let before = hss.record("a@x").clone();
@@ -108,6 +123,7 @@ fn a_fault_has_its_line_and_its_cure_and_no_key() {
         ("impi,impu,k,opc\nu@x,,<K>,<OPC>".into(), "2: u@x has no impu"),
         ("impi,impu,k,opc\n,sip:u@x,<K>,<OPC>".into(), "2: the row has neither impi nor imsi"),
         ("impi,impu,k,opc\nu@x,<K>,<K>,<OPC>".into(), "2: \"(a key?)\" is not a public identity"),
+        (format!("u@x,{},<K>,<OPC>", "46-5b ".repeat(8).replace(' ', "-")), "1: \"(a key?)-\" is not"),
         ("<K>,sip:u@x,<K>,<OPC>".into(), "1: the private identity looks like a key"),
         ("sip:u@x,sip:u@x,<K>,<OPC>".into(), "1: \"sip:u@x\" is not a private identity"),
         ("u@x,tel:+1*,<K>,<OPC>".into(), "1: \"tel:+1*\" is not a public identity"),

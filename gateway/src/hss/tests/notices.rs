@@ -26,6 +26,7 @@ fn provisioning_tells_the_scscf_and_keeps_what_it_can() {
         ("6.6.1, one request for a shared identity", "home@x\", profile = \"voicemail\"", "home@x\"", "PPR one a@x profile".into(), UNCHANGED),
         ("6.5.2.1, a set is divided", "\"tel:+1555\",", "] }, { impi = \"a@x\", impu = [\"tel:+1555\",", "PPR one a@x profile; PPR one a@x profile".into(), "one: a=a +1555=a home=a,b"),
         ("6.2.2, charging", "aaa://ccf", "aaa://new", "PPR one a@x charging; PPR one a@x charging".into(), UNCHANGED),
+        ("6.2.2, no charging", "charging = { ccf = [\"aaa://ccf\"] }", "", String::new(), UNCHANGED),
         ("later: a password", "b@x\", password = \"secret", "b@x\", password = \"new", "PPR one b@x SIP Digest".into(), UNCHANGED),
         ("6.1.3.1, a set is gone", "sip:home@x", "sip:new@x", ends("PERMANENT_TERMINATION").split_once("; ").unwrap().1.into(), "one: a=a"),
         ("6.1.3.1, a user leaves a set", "{ impu = \"sip:home@x\"", "{ impi = \"b@x\", impu = \"sip:home@x\"", "RTR one a@x sip:home@x PERMANENT_TERMINATION".into(), "one: a=a home=b"),
@@ -86,6 +87,54 @@ fn a_new_scscf_cancels_the_old_one_in_the_order_of_8_1_1() {
         hss.notices(),
         ["RTR one b@x sip:home@x NEW_SERVER_ASSIGNED".into(), format!("RTR one a@x {SET} SERVER_CHANGE")]
     );
+}
+
+#[test]
+fn the_other_users_of_a_set_that_moves_must_register_again() {
+    let mut hss = Hss::after(&[B_HOME, ALL[2], "MAR a@x sip:home@x at=two"]);
+    assert_eq!(
+        hss.notices(),
+        ["RTR one a@x sip:home@x NEW_SERVER_ASSIGNED", "RTR one b@x sip:home@x SERVER_CHANGE"]
+    );
+}
+
+#[test]
+fn an_unregistered_set_is_ended_under_the_name_that_its_scscf_has() {
+    let mut hss = Hss::after(&[B_HOME, "SAR b@x type=7"]);
+    hss.shelf.deregister(1, "sip:home@x", Reason::RemoveScscf, None);
+    assert_eq!(hss.notices(), ["RTR one b@x sip:home@x REMOVE_S-CSCF"]);
+}
+
+#[test]
+fn only_a_profile_makes_up_for_a_profile_that_was_refused() {
+    let (mut hss, longer) =
+        (Hss::after(&[A]), SUBSCRIBERS.replace("\"tel:+1555\"", "\"tel:+1555\", \"tel:+1556\""));
+    for (text, outcome) in
+        [(&longer, Outcome::base(5012)), (&longer.replace("aaa://ccf", "aaa://new"), Outcome::SUCCESS)]
+    {
+        hss.import(text).unwrap();
+        settle(&mut hss, outcome, true, |_| ());
+    }
+    assert!(hss.ask("SAR a@x sip:a@x type=2 has=1").contains("profile"));
+}
+
+#[test]
+fn dividing_a_subscription_keeps_both_registrations() {
+    let of = |users: &[&str]| {
+        let each = |form: &str| users.iter().map(|user| form.replace('#', user)).collect::<String>();
+        format!(
+            "[[subscription]]\nprivates = [{}]\nsets = [{}]\n",
+            each("{ impi = '#@x' },"),
+            each("{ impi = '#@x', impu = 'sip:#@x' },")
+        )
+    };
+    let mut hss = Hss::empty();
+    hss.import(of(&["a", "b"])).unwrap();
+    for request in [A, "SAR b@x sip:b@x type=1"] {
+        hss.ask(request);
+    }
+    hss.import(of(&["a"]) + &of(&["b"])).unwrap();
+    assert_eq!((hss.notices().len(), hss.state().as_str()), (0, "one: a=a; one: b=b"));
 }
 
 #[test]

@@ -88,6 +88,7 @@ fn server_assignment() {
         ("6.1.2.1 step 1", &[], "SAR a@x sip:nobody@x type=1", "x5001", ""),
         ("6.1.2.1 step 1", &[], "SAR nobody@x type=5", "x5001", ""),
         ("6.1.2.1 step 1, a PSI", &[], "SAR service@x sip:direct@x type=1", "x5001", ""),
+        ("6.1.2.1 step 1, a private service identity", &[], "SAR service@x sip:a@x type=1", "x5001", ""),
         ("6.1.2.1 step 1, nobody", &[], "SAR type=5", "5005 failed=Public-Identity", ""),
         ("6.1.2.1 step 2", &[], "SAR off@x sip:a@x type=1", "x5002", ""),
         ("6.1.2.1 step 2", &[A], "SAR sip:a@x sip:off@x type=5", "x5002", "one: a=a"),
@@ -172,6 +173,9 @@ fn multimedia_authentication() {
         ("6.3.1 step 5, unregistered", &[KEPT], "MAR a@x sip:home@x", AKA, "one: home=kept,?a"),
         ("6.3.1 step 5, unregistered elsewhere", &[KEPT], "MAR a@x sip:home@x at=two", AKA, "two: home=kept,?a"),
         ("8.1.1, the other sets", &[A, B_HOME], "MAR a@x sip:a@x at=two", AKA, "two: a=a,?a"),
-        ("23.380 4.2, the other sets", &[A, B_HOME, UNREACHABLE], "MAR a@x sip:a@x at=two", AKA, "two: a=a,?a home=b"),
+        ("8.1.1, the set's other users", &[A_HOME, B_HOME], "MAR a@x sip:home@x at=two", AKA, "two: home=a,?a"),
+        ("23.380 4.2, what can be restored", &[FLOW, A_HOME, UNREACHABLE], "MAR a@x sip:home@x at=two", AKA, "two: a=a home=a,?a"),
+        ("23.380 4.2, what cannot", &[A, B_HOME, UNREACHABLE], "MAR a@x sip:a@x at=two", AKA, "two: a=a,?a"),
+        ("29.229 6.3.8, no items", &[], "MAR a@x sip:a@x count=0", AKA, "one: a=?a"),
     ]);
 }
