@@ -125,10 +125,7 @@ pub fn read_from<C: Column>(
     let mut on_row = |line, record: &ByteRecord, columns: &[Option<C>]| {
         let decoded = decode(record, columns)?;
         if decoded.is_some() && !std::mem::replace(&mut has_warned, true) {
-            warn!(
-                "{}:{line}: this is not UTF-8, and is read as Windows-1252; set the encoding if that is wrong",
-                path.display()
-            );
+            warn!("{}:{line}: {}", path.display(), text::READ_AS_WESTERN);
         }
         let cells = Cells { record: decoded.as_ref().unwrap_or(record), columns };
         if is_data(&cells)? { visit(line, &cells) } else { Ok(()) }

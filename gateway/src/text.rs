@@ -8,8 +8,11 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use encoding_rs::Encoding;
 use encoding_rs_io::DecodeReaderBytesBuilder;
+use tracing::warn;
 
 pub const MAX_WHOLE: u64 = 64 << 20;
+pub const READ_AS_WESTERN: &str =
+    "this is not UTF-8, and is read as Windows-1252; set the encoding if that is wrong";
 
 /// A fault in a file that a user wrote.
 #[derive(Debug, thiserror::Error)]
@@ -72,11 +75,29 @@ pub fn read_whole(file: impl Read) -> io::Result<Vec<u8>> {
 }
 
 /// `bytes` as UTF-8, or else as Windows-1252 if they look like it. In Western text accented letters stand
-/// alone or in pairs, and in other code pages whole words are not ASCII.
+/// alone or in pairs, and in other code pages whole words are not ASCII. Text that is partly UTF-8 is neither.
 pub fn decode(bytes: &[u8]) -> Option<Cow<'_, str>> {
-    let is_western = || bytes.split(u8::is_ascii).all(|run| run.len() <= 2);
+    let is_western = || {
+        bytes.split(u8::is_ascii).all(|run| run.len() <= 2)
+            && bytes.utf8_chunks().all(|chunk| chunk.valid().is_ascii())
+    };
     let as_western = || is_western().then(|| encoding_rs::WINDOWS_1252.decode_without_bom_handling(bytes).0);
     str::from_utf8(bytes).ok().map(Cow::Borrowed).or_else(as_western)
+}
+
+/// A whole file as text. XML's declaration counts only for what is not UTF-8, since editors convert the
+/// text and leave the declaration.
+pub fn decode_file<'a>(path: &Path, bytes: &'a [u8]) -> Option<Cow<'a, str>> {
+    if let Ok(text) = str::from_utf8(bytes) {
+        return Some(text.into());
+    }
+    let declaration = regex::bytes::Regex::new(r#"^\s*<\?xml[^>]*\sencoding\s*=\s*["']([^"']+)"#).ok()?;
+    match declaration.captures(bytes).and_then(|found| Encoding::for_label(&found[1])) {
+        Some(declared) => {
+            declared.output_encoding().decode_without_bom_handling_and_without_replacement(bytes)
+        }
+        None => decode(bytes).inspect(|_| warn!("{}: {READ_AS_WESTERN}", path.display())),
+    }
 }
 
 /// A line of TOML without the spaces that text from a web page has, and that TOML does not know.

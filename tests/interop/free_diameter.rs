@@ -2,6 +2,7 @@
 
 use std::io;
 use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream};
+use std::process::Command;
 use std::thread;
 
 use dgw::config::Transport;
@@ -13,7 +14,7 @@ use crate::network::{HOMES, assert_each_user_is_served, proxy_to, relay_address,
 use crate::rivals::free_diameter::{FreeDiameter, PROGRAM};
 use crate::rivals::process::Process;
 use crate::support::certificates::{Authority, TLS};
-use crate::support::gateway::{Files, Gateway};
+use crate::support::gateway::{self, Files, Gateway};
 use crate::support::rig::{PORT, Rig};
 use crate::support::{PATIENCE, host, locations, wait_until};
 
@@ -130,6 +131,36 @@ fn a_tls_link_that_it_dials_holds_until_we_leave() {
 #[test]
 fn a_tls_link_that_we_dial_holds_until_we_leave() {
     is_dialled(Transport::Tls, TLS_PORT);
+}
+
+#[test]
+fn it_relays_what_dgw_send_asks_with_and_without_tls() {
+    let Some(scene) = Scene::new("relay") else { return };
+    let (relay, address) = (scene.relay(|relay| relay), relay_address(&scene.rig));
+    let gateway = scene.gateway(&scene.dial(Transport::Tcp, address));
+    wait_for_link(&relay, "dra");
+    gateway.wait_for("dgw_links", 3);
+    scene.authority.issue(gateway.files.folder(), "secure");
+    let tls = [
+        "--certificate",
+        "secure.pem",
+        "--key",
+        "secure.key",
+        "--ca",
+        "ca.pem",
+        "--tls-name",
+        &host("relay"),
+    ];
+    for (name, port, more) in [("plain", PORT, &[][..]), ("secure", TLS_PORT, &tls)] {
+        let (target, (user, home)) = (format!("{}:{port}", address.ip()), HOMES[0]);
+        let mut send = Command::new(gateway::PROGRAM);
+        send.args(["send", &target, "LIR", "--identity", user, "--origin-host", &host(name)]);
+        let sent = send.args(more).current_dir(gateway.files.folder()).output().unwrap();
+        assert!(
+            sent.status.success() && String::from_utf8_lossy(&sent.stdout).contains(&host(home)),
+            "{sent:?}"
+        );
+    }
 }
 
 #[test]

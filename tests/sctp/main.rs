@@ -12,6 +12,7 @@ mod paths;
 
 use std::collections::BTreeSet;
 use std::net::{IpAddr, SocketAddr};
+use std::process::Command;
 use std::sync::atomic::Ordering::Relaxed;
 use std::thread;
 
@@ -26,7 +27,7 @@ use self::paths::{FAR, NEAR, Paths};
 use self::rivals::free_diameter::FreeDiameter;
 use self::rivals::process::Process;
 use self::rivals::wait_for_answers;
-use self::support::gateway::{Files, Gateway, ON_LOOPBACK};
+use self::support::gateway::{Files, Gateway, ON_LOOPBACK, PROGRAM};
 use self::support::rig::PORT;
 use self::support::{ALICE, PATIENCE, any_port, host, pools, result_of, text_of, wait_until};
 use self::tap::Tap;
@@ -184,4 +185,23 @@ fn only_the_streams_that_a_peer_accepts_are_used() {
         client.ask(command::LOCATION_INFO, ALICE).unwrap();
     }
     assert_eq!(streams_of(&sent_past(&tap)), (0..STREAMS).collect());
+}
+
+#[test]
+fn dgw_send_asks_over_sctp() {
+    let paths = Paths::new();
+    let _gateway = start_gateway(&paths, &listening());
+    let mut send = Command::new(PROGRAM);
+    send.args([
+        "send",
+        &on_port(NEAR)[0].to_string(),
+        "LIR",
+        "--identity",
+        ALICE,
+        "--sctp",
+        "--timeout",
+        "30s",
+    ]);
+    let sent = paths.far.run(|| send.output()).unwrap();
+    assert!(String::from_utf8_lossy(&sent.stdout).contains("5001 USER_UNKNOWN"), "{sent:?}");
 }

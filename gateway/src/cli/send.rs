@@ -40,7 +40,7 @@ pub struct Options {
     /// Use SCTP, and not TCP
     #[arg(long, conflicts_with = "certificate")]
     sctp: bool,
-    /// Use TLS with this certificate. The node's must be for HOST, or else for --host
+    /// Use TLS with this certificate
     #[arg(long, value_name = "FILE", requires_all = ["key", "ca"])]
     certificate: Option<PathBuf>,
     /// The certificate's key
@@ -49,6 +49,9 @@ pub struct Options {
     /// The authority of the node's certificate
     #[arg(long, value_name = "FILE", requires = "certificate")]
     ca: Option<PathBuf>,
+    /// The name that the node's certificate must be for [default: HOST]
+    #[arg(long, value_name = "NAME", requires = "certificate")]
+    tls_name: Option<String>,
     /// How long to wait for each answer
     #[arg(long, default_value = "5s", value_parser = humantime::parse_duration)]
     timeout: Duration,
@@ -127,7 +130,7 @@ impl Options {
         else {
             return Ok((Box::new(socket), address));
         };
-        let name = self.fields.host.as_deref().unwrap_or(self.target.rsplit_once(':').unwrap_or_default().0);
+        let name = self.tls_name.as_deref().unwrap_or(self.target.rsplit_once(':').unwrap_or_default().0);
         match Tls::load(&config::Tls { certificate, key, ca })?
             .connect(&name.parse().map_err(anyhow::Error::msg)?)?
         {

@@ -82,7 +82,7 @@ fn whole(path: &Path, file: impl Read) -> Result<String, FileError> {
             if error.kind() == ErrorKind::FileTooLarge { ": divide it, or use JSON Lines" } else { "" };
         FileError::new(path, None, format!("{error}{cure}"))
     })?;
-    let text = text::decode(&bytes).ok_or_else(|| FileError::new(path, None, table::NOT_UTF_8))?;
+    let text = text::decode_file(path, &bytes).ok_or_else(|| FileError::new(path, None, table::NOT_UTF_8))?;
     Ok(text.trim_end_matches(['\0', '\u{1a}']).replace("\r\n", "\n").replace('\r', "\n"))
 }
 

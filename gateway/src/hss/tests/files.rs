@@ -49,6 +49,20 @@ fn every_form_of_one_subscriber_means_the_same() {
 }
 
 #[test]
+fn a_file_is_read_in_the_encoding_that_it_declares_and_never_in_two() {
+    let read = |bytes: &[u8]| crate::text::decode_file("v.xml".as_ref(), bytes).map(String::from);
+    for (label, name) in [("windows-1251", "Почта"), ("Shift_JIS", "留守番"), ("ISO-8859-2", "Łódź")]
+    {
+        let xml = format!("<?xml version='1.0' encoding='{label}'?><ServiceInfo>{name}</ServiceInfo>");
+        let encoding = encoding_rs::Encoding::for_label(label.as_bytes()).unwrap();
+        assert_eq!(read(&encoding.encode(&xml).0).as_ref(), Some(&xml));
+        assert_eq!(read(xml.as_bytes()).as_ref(), Some(&xml));
+    }
+    assert_eq!(read(b"<a>Zo\xeb</a>").as_deref(), Some("<a>Zoë</a>"));
+    assert_eq!(read(b"<a>Zo\xeb M\xc3\xbcller</a>"), None);
+}
+
+#[test]
 fn a_sim_batch_gets_the_identities_of_ts_23_003() {
     let batch = |row: &str| only(filled(&format!("iccid,imsi,msisdn,ki,opc\n89,{row},<K>,<OPC>")));
     let home = "ims.mnc001.mcc001.3gppnetwork.org";
