@@ -1,12 +1,12 @@
-//! A digest of the kernel program's source. `cargo xtask ebpf` stores it beside the object, and a test
+//! A digest of the kernel program's source and object. `cargo xtask ebpf` stores it, and a test
 //! compares, because a checkout does not keep the files' times.
 
 use std::path::{Path, PathBuf};
 use std::{fs, io};
 
-/// FNV-1a over the manifest and every source file of the crate at `home`.
+/// FNV-1a over the object, the manifest and every source file of the crate at `home`.
 pub fn of(home: &Path) -> io::Result<String> {
-    let mut files = vec![home.join("Cargo.toml")];
+    let mut files = vec![home.join("Cargo.toml"), home.join("program.o")];
     list(&home.join("src"), &mut files)?;
     files.sort();
     let mut digest = 0xcbf2_9ce4_8422_2325_u64;

@@ -1,7 +1,7 @@
 //! Time as a value, so that protocol code runs on a simulated clock as well as on the real one.
 
 use std::ops::{Add, Sub};
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use nix::time::{ClockId, clock_gettime};
 
@@ -37,6 +37,11 @@ impl Sub for Time {
     fn sub(self, earlier: Self) -> Duration {
         Duration::from_nanos(self.0.saturating_sub(earlier.0))
     }
+}
+
+/// By the wall clock, for what outlives the process.
+pub fn since_epoch() -> Duration {
+    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
 }
 
 /// A wait that doubles with each failure.

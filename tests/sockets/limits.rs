@@ -349,6 +349,12 @@ fn a_file_with_too_much_of_anything_is_refused() {
             "128 KiB",
         ),
         (BUILTIN.into(), "hss import", "<Extension>".repeat(10_000), "nested too deeply"),
+        (
+            BUILTIN.into(),
+            "hss import",
+            format!("<a xmlns:v='{}'>{}", "u".repeat(60_000), "<v:a/>".repeat(11_000)),
+            "one that is too long",
+        ),
         (BUILTIN.into(), "hss import", laughs, "DOCTYPE"),
     ] {
         let files = Files::new(&config, "");

@@ -2,8 +2,9 @@
 
 use std::io::Write;
 use std::net::{TcpListener, TcpStream};
+use std::sync::Arc;
 
-use dgw::lab::Peer;
+use dgw::lab::{Answerer, Hss, Peer, success};
 use dgw::wire::{Message, application, command, id, result};
 
 use crate::support::gateway::{Gateway, ON_LOOPBACK};
@@ -111,6 +112,19 @@ fn lost_framing_closes_one_link_and_others_never_notice() {
     }
     let long = bystander.request(command::LOCATION_INFO, BOB, |lir| _ = lir.put(999, vec![0; 69_000]));
     assert_eq!(result_of(&bystander.exchange(&long).unwrap()), result::SUCCESS);
+}
+
+#[test]
+fn an_answer_that_echoes_a_long_request_costs_its_server_no_link() {
+    let echo: Answerer = Arc::new(|own, request, out| {
+        success(own, request, out, |answer| _ = answer.put(999, vec![0; 100_000]))
+    });
+    let east = Hss::with(TcpListener::bind(any_port()).unwrap(), &host("east"), echo).unwrap();
+    let config =
+        format!("[limits]\nmessage_bytes = 70000\n{ON_LOOPBACK}{}", pools(&[("east", "east", east.address)]));
+    let gateway = Gateway::start(&(config + "[[route]]\npool = 'east'"), "");
+    gateway.wait_for("dgw_peer_up", 1);
+    assert_eq!(server_of(&mut gateway.client("icscf"), ALICE), host("east"));
 }
 
 #[test]

@@ -95,6 +95,8 @@ fn curl_and_the_subcommands_speak_tls() {
     assert!(printed(bed.files.output(&["pools", "--admin", &address])).starts_with("POOL"));
     Authority::new().issue(bed.files.folder(), "dra");
     assert!(refusal(bed.files.output(&["pools", "--admin", &address])).contains("certificate"));
+    bed.files.write("dra.key", "");
+    assert!(refusal(bed.files.output(&["check"])).contains("dra.key"));
 }
 
 #[test]

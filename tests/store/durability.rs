@@ -38,6 +38,10 @@ fn the_first_schema_opens_and_a_newer_is_refused(bed: Bed) {
         bed.export(),
         format!("identity,pool\nimsi:001010000000001,east\n{ALICE},east\ntel:+1555*,west\n")
     );
+    assert!(printed(bed.files.output(&["locate", ALICE])).starts_with("east\n"));
+    assert!(refusal(bed.files.output(&["hss", "show", ALICE])).contains("no subscription has"));
+    printed(bed.files.output(&["check"]));
+    assert_eq!(bed.sql("SELECT version FROM dgw_schema").trim(), "1");
     let gateway = bed.start();
     let mut client = gateway.client("icscf");
     put(&gateway, BOB, "west");
@@ -157,4 +161,18 @@ fn writers_on_two_gateways_leave_both_with_what_the_store_has() {
             assert_eq!(routed(&mut client, identity), pool);
         }
     }
+}
+
+#[test]
+fn rows_of_a_pool_that_only_others_have_are_counted_until_they_are_mended() {
+    let bed = Bed::new(None);
+    let gateway = bed.start();
+    bed.files.set_config(&bed.config().replace("name = 'west'", "name = 'new'"));
+    printed(bed.import(format!("{ALICE},new\n{BOB},new"), &[]));
+    gateway.wait_for("dgw_store_orphans", 2);
+    put(&gateway, ALICE, "east");
+    gateway.wait_for("dgw_store_orphans", 1);
+    assert!(gateway.reload());
+    gateway.wait_for("dgw_store_orphans", 0);
+    gateway.wait_for("dgw_locations", 2);
 }

@@ -7,7 +7,7 @@ use dgw::lab::{Peer, REALM};
 use dgw::wire::{Message, command, id};
 use nix::sys::signal::Signal;
 
-use crate::support::gateway::Gateway;
+use crate::support::gateway::{Gateway, ON_LOOPBACK};
 use crate::support::postgres::Postgres;
 use crate::support::sim::{self, KEYS, row};
 use crate::support::{ALICE, BOB, host, result_of, text_of, wait_until};
@@ -18,10 +18,82 @@ on_both_stores!(
     no_sequence_number_comes_twice_from_two_gateways_that_are_killed,
     keys_are_in_no_table_log_or_read_and_need_their_file,
     a_store_of_version_2_opens_whole,
+    a_sim_is_in_one_domain_at_a_time,
 );
 
 fn result(client: &mut Peer, command: u32, user: &str) -> u32 {
     result_of(&client.ask(command, user).unwrap())
+}
+
+fn a_sim_is_in_one_domain_at_a_time(bed: Bed) {
+    let bed = bed.with_hss("");
+    let batch = |sqn: u64| format!("imsi,ki,opc,sqn\n001010000000001,{KEYS},{sqn}");
+    let domains = ["ims.mnc001.mcc001.3gppnetwork.org", "a.example", "b.example"];
+    printed(bed.subscribe(batch(77), &["--domain", domains[0]]));
+    for [from, to] in [[0, 1], [1, 2], [2, 0]].map(|pair| pair.map(|index| domains[index])) {
+        let (old, import) =
+            (format!("001010000000001@{from}"), || bed.subscribe(batch(0), &["--domain", to]));
+        assert!(refusal(import()).contains(&format!("is the same SIM as {old}")));
+        printed(bed.files.output(&["hss", "delete", &old]));
+        printed(import());
+        assert!(
+            printed(bed.files.output(&["hss", "show", &format!("001010000000001@{to}")])).contains("sqn 77")
+        );
+    }
+}
+
+#[test]
+fn a_reload_that_is_refused_imports_nothing() {
+    let bed = Bed::new(None).with_hss("");
+    let gateway = bed.start();
+    put(&gateway, BOB, "west");
+    bed.files.write("users.csv", row("alice"));
+    let without_west = bed.config().replace("name = 'west'", "name = 'other'");
+    bed.files.set_config(&format!(
+        "[hss]\nfiles = ['users.csv']\n{without_west}[[pool]]\nname = 'local'\nbuiltin = true"
+    ));
+    assert!(!gateway.reload());
+    gateway.wait_for_log("move them before it is removed");
+    assert_eq!(bed.sql("SELECT count(*) FROM dgw_subscriptions"), "0\n");
+}
+
+#[test]
+fn the_first_builtin_pool_of_a_gateway_without_a_store_needs_a_restart() {
+    let gateway = Gateway::start(ON_LOOPBACK, "");
+    gateway.files.set_config(&format!("{ON_LOOPBACK}[[pool]]\nname = 'local'\nbuiltin = true"));
+    assert!(!gateway.reload());
+    gateway.wait_for_log("a built-in pool needs a store");
+}
+
+#[test]
+fn a_gateway_that_freezes_with_the_lock_holds_the_others_up_only_briefly() {
+    let Some(server) = Postgres::new("") else { return };
+    let bed = Bed::new(Some(server)).with_hss("");
+    printed(bed.subscribe(row("alice"), &[]));
+    let (frozen, other) = (bed.start(), bed.start());
+    let count =
+        |condition: &str| bed.sql(&format!("SELECT count(*) FROM pg_stat_activity WHERE {condition}"));
+    let hold = "BEGIN; SELECT id FROM dgw_subscriptions FOR UPDATE; SELECT pg_sleep(600)";
+    let mut holder = bed
+        .postgres
+        .as_ref()
+        .unwrap()
+        .psql(hold)
+        .stdout(Stdio::null())
+        .stderr(Stdio::null())
+        .spawn()
+        .unwrap();
+    wait_until("the row is locked", || count("wait_event = 'PgSleep'").trim() == "1");
+    let mut client = frozen.client("scscf");
+    let request = client.request(command::MULTIMEDIA_AUTH, ALICE, |_| ());
+    client.send(&request).unwrap();
+    wait_until("the gateway waits for the row", || count("wait_event_type = 'Lock'").trim() == "1");
+    frozen.signal(Signal::SIGSTOP);
+    bed.sql("SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE wait_event = 'PgSleep'");
+    holder.wait().unwrap();
+    let mut client = other.client("scscf");
+    wait_until("the other serves", || result(&mut client, command::MULTIMEDIA_AUTH, ALICE) == 2001);
+    frozen.signal(Signal::SIGCONT);
 }
 
 fn subscribers_are_located_without_a_row_and_an_import_is_all_or_none(bed: Bed) {

@@ -11,7 +11,8 @@ use crate::{Bed, on_both_stores, printed};
 on_both_stores!(
     a_notice_is_sent_by_whichever_gateway_has_the_scscf,
     silence_is_retried_and_then_given_up,
-    no_rtr_waits_behind_pprs
+    no_rtr_waits_behind_pprs,
+    a_ppr_that_cannot_be_made_is_retried_and_then_given_up_aloud
 );
 
 fn registered(bed: &Bed) -> (Gateway, Peer) {
@@ -82,6 +83,19 @@ fn silence_is_retried_and_then_given_up(bed: Bed) {
         2001,
         "the link and the registration stay"
     );
+}
+
+fn a_ppr_that_cannot_be_made_is_retried_and_then_given_up_aloud(bed: Bed) {
+    let bed = bed.with_hss("[hss]\nretry = '10ms'\nattempts = 3");
+    let (gateway, _scscf) = registered(&bed);
+    // Escaped, this is longer than User-Data may be.
+    let identity =
+        format!("<PublicIdentity><v:a xmlns:v='v'>{}</v:a></PublicIdentity>", "\"".repeat(100_000));
+    printed(bed.subscribe(format!("<ServiceProfile>{identity}</ServiceProfile>"), &["--name", "default"]));
+    gateway.wait_for_log("the user's profile is too long");
+    wait_until_none_is_left(&bed);
+    assert_eq!(gateway.metric("dgw_hss_notices_total"), 3);
+    assert!(printed(bed.files.output(&["hss", "show", ALICE])).contains("stale"));
 }
 
 fn no_rtr_waits_behind_pprs(bed: Bed) {

@@ -14,6 +14,7 @@ use std::net::{SocketAddr, TcpListener};
 use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 
+pub use dgw::lab::pool_of;
 use dgw::lab::{Hss, REALM, success};
 use dgw::wire::{Message, id};
 
@@ -114,10 +115,6 @@ pub fn locations(users: u64) -> String {
 pub const ALICE: &str = "sip:alice@ims.example.org";
 pub const BOB: &str = "sip:bob@ims.example.org";
 pub const NOBODY: &str = "sip:nobody@ims.example.org";
-
-pub fn pool_of(user: u64) -> &'static str {
-    if user.is_multiple_of(2) { "east" } else { "west" }
-}
 
 /// For [`locations`], with HSSs whose names start with their pool's.
 pub fn judge() -> Option<dgw::lab::load::Judge> {

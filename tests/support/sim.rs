@@ -1,11 +1,9 @@
 //! The other end of AKA, and subscribers for the built-in HSS.
 
 use dgw::hss::milenage::Milenage;
+pub use dgw::lab::KEYS;
 use dgw::lab::REALM;
 use dgw::wire::{Message, id};
-
-/// K and OPc of the first test set in TS 35.208, as two cells.
-pub const KEYS: &str = "465b5ce8b199b49faa5f0a2ee238a6bc,cd63cb71954a9f4e48a5994e37a02baf";
 
 pub fn milenage() -> Milenage {
     let key = |hex| u128::from_str_radix(hex, 16).unwrap().to_be_bytes();

@@ -15,6 +15,8 @@ pub fn install(packages: &[&str]) -> Result<()> {
     run(as_root("apt-get")
         .env("DEBIAN_FRONTEND", "noninteractive")
         .args(["install", "--yes", "--quiet", "--no-install-recommends"])
+        // Slim images leave documentation out, and Kamailio's has the schema of User-Data.
+        .args(["--option", "Dpkg::Options::=--path-include=/usr/share/doc/kamailio/*"])
         .args(&missing))
     .with_context(by_hand)
 }

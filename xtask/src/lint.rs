@@ -5,7 +5,7 @@ use std::process::Command;
 
 use anyhow::Result;
 
-use crate::shell::{cargo, output, root, run};
+use crate::shell::{cargo, output, probe, root, run};
 use crate::{apt, ebpf};
 
 const SHELL: [&str; 6] = [
@@ -20,6 +20,9 @@ const JAVASCRIPT: &str = "gateway/src/admin/page/status.js";
 const ERLANG: &str = "tests/rivals/relay.erl";
 
 pub fn all() -> Result<()> {
+    if ["fmt", "clippy"].iter().any(|tool| probe("cargo", &[tool, "--version"]).is_none()) {
+        run(Command::new("rustup").args(["component", "add", "rustfmt", "clippy"]))?;
+    }
     run(cargo().args(["fmt", "--all", "--check"]))?;
     run(cargo()
         .args([

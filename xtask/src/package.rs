@@ -57,7 +57,7 @@ pub fn release() -> Result<()> {
 
 /// Packs `program` in `folder`, which is emptied first, and returns the package's path.
 pub fn build(program: &Path, folder: &Path, compressor: &str) -> Result<PathBuf> {
-    apt::install(&["dpkg-dev", "binutils"])?;
+    apt::install(&["dpkg-dev", "binutils", "git"])?;
     if folder.exists() {
         fs::remove_dir_all(folder)?;
     }

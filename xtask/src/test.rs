@@ -65,7 +65,7 @@ pub fn all() -> Result<()> {
 }
 
 pub fn installs() -> Result<()> {
-    apt::install(&["systemd", "lintian", "procps", "adduser", "curl"])?;
+    apt::install(&["systemd", "lintian", "procps", "adduser", "curl", "git"])?;
     let installed = install::from_git()?;
     let built = Built::by(&["test", "--workspace", "--test", "package"])?;
     let package = package::build(&built.find("bin", "dgw")?, &root().join("target/test-package"), "gzip")?;

@@ -10,12 +10,14 @@ use axum::{Extension, Router};
 use hyper::server::conn::http1;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
+use socket2::SockRef;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
 use tokio::time::timeout;
 use tokio_rustls::TlsAcceptor;
 
+use crate::text::FileError;
 use crate::{config, sys, trust};
 
 /// Further ones wait in the kernel's backlog.
@@ -24,6 +26,8 @@ const MAX_CONNECTIONS: usize = 512;
 const RESERVED_DESCRIPTORS: u64 = 32;
 /// For a handshake, and for each request's head.
 const PATIENCE: Duration = Duration::from_secs(10);
+/// A client that reads nothing for this long loses its place.
+const UNREAD: Duration = Duration::from_secs(60);
 
 pub struct Listener {
     pub address: SocketAddr,
@@ -32,17 +36,18 @@ pub struct Listener {
 }
 
 impl Listener {
+    pub fn tls(settings: &config::Admin) -> Result<Option<TlsAcceptor>, FileError> {
+        let Some([certificate, key]) = &settings.tls else { return Ok(None) };
+        let server = trust::server()
+            .with_no_client_auth()
+            .with_single_cert(trust::certificates(certificate)?, trust::key(key)?)
+            .map_err(|error| trust::mismatch(certificate, key, error))?;
+        Ok(Some(Arc::new(server).into()))
+    }
+
     pub async fn bind(settings: &config::Admin) -> io::Result<Self> {
-        let tls = settings.tls.as_ref().map(|[certificate, key]| {
-            let server = trust::server()
-                .with_no_client_auth()
-                .with_single_cert(trust::certificates(certificate)?, trust::key(key)?);
-            server
-                .map(|server| TlsAcceptor::from(Arc::new(server)))
-                .map_err(|error| trust::mismatch(certificate, key, error))
-        });
-        let (tls, tcp) =
-            (tls.transpose().map_err(io::Error::other)?, TcpListener::bind(settings.address).await?);
+        let tls = Self::tls(settings).map_err(io::Error::other)?;
+        let tcp = TcpListener::bind(settings.address).await?;
         Ok(Self { address: tcp.local_addr()?, tcp, tls })
     }
 
@@ -53,6 +58,7 @@ impl Listener {
             if sys::is_among_last(&stream, RESERVED_DESCRIPTORS) {
                 continue;
             }
+            let _ = SockRef::from(&stream).set_tcp_user_timeout(Some(UNREAD));
             let (tls, routes) = (self.tls.clone(), routes.clone().layer(Extension(ConnectInfo(from))));
             tokio::spawn(async move {
                 let _place = place;

@@ -9,9 +9,9 @@ use serde_json::{Value, json};
 use super::upload::receive;
 use super::{Caller, Failure, Reply, Shared};
 use crate::config::Charset;
-use crate::locate::file::Reading;
 use crate::locate::{Row, shape_for};
 use crate::store::{Imported, Location, Written};
+use crate::table::Reading;
 
 const MAX_PAGE: u32 = 10_000;
 

@@ -23,7 +23,7 @@ use tokio::sync::mpsc;
 use tracing::{info, warn};
 
 use self::failure::Failure;
-use self::listener::Listener;
+pub use self::listener::Listener;
 use self::writer::Writer;
 use crate::agent::{Agent, Gateway, Order};
 use crate::{config, trust};

@@ -14,9 +14,10 @@ use tokio::time::{sleep, timeout};
 use tracing::{error, info, warn};
 
 use super::connection::Command;
+use super::discover::discover;
 use super::worker::{self, Workers};
 use super::{Agent, TICK, builtin, dial};
-use crate::config::{Config, Discovered, Listen, Name, Transport};
+use crate::config::{Config, Discovered, Listen, Name};
 use crate::fastpath::{self, FastPath};
 use crate::locate::Locations;
 use crate::metrics::Metrics;
@@ -24,7 +25,7 @@ use crate::route::Router;
 use crate::store::{self, Follower, Nudge, Replica};
 use crate::sys;
 use crate::text::FileError;
-use crate::transport::{Listener, Resolver, Tls};
+use crate::transport::{Listener, Tls};
 
 /// Connections that have not closed this long after their DPR are dropped.
 const LAST_CALL: Duration = Duration::from_secs(3);
@@ -41,6 +42,8 @@ pub enum Error {
     FastPath(fastpath::Error),
     #[error("the gateway's host and realm change only with a restart")]
     Renamed,
+    #[error("a built-in pool needs a store, and the gateway gets one only with a restart")]
+    Storeless,
     #[error("the listener on port {0} changes only with a restart, or on another port")]
     Relisten(u16),
     #[error(transparent)]
@@ -144,7 +147,8 @@ impl Gateway {
             move |table| _ = agent.upgrade().map(|agent| agent.router.reconfigure(None, Some(table)));
         gateway.follower = follower.map(|follower| follower.spawn(publish)).transpose()?;
         tokio::spawn(worker::flush_forever());
-        tokio::spawn(gateway.agent.clone().run_timers());
+        // Not on this thread, where scrapes could hold them up.
+        gateway.agent.workers.spawn(gateway.agent.clone().run_timers());
         gateway.serve(listeners);
         Ok(gateway)
     }
@@ -240,6 +244,8 @@ impl Gateway {
         let old = &self.config;
         if (&config.node.host, &config.node.realm) != (&old.node.host, &old.node.realm) {
             return Err(Error::Renamed);
+        } else if config.has_builtin() && old.store.is_none() {
+            return Err(Error::Storeless);
         }
         let listeners = self.bind(&config).map_err(|error| match error {
             Error::Listen { listen, .. }
@@ -257,6 +263,8 @@ impl Gateway {
         }
         let (agent, completed) = (self.agent.clone(), self.completed(&config));
         let switch = move || {
+            // A reload that is refused must have imported nothing.
+            agent.replica.read(|old| locations.can_inherit(old))?;
             store::prepare_hss(&completed)?;
             Ok::<_, Error>(
                 agent
@@ -290,26 +298,5 @@ impl Gateway {
         let _ = timeout(LAST_CALL, until(&|| agent.peers.lock().connections.is_empty())).await;
         agent.workers.stop();
         info!("stopped");
-    }
-}
-
-/// Looks the realm's servers up whenever their records expire. If DNS fails, the last ones stay.
-async fn discover(realm: Name, config: Config, orders: mpsc::Sender<Order>) {
-    let mut transports = vec![Transport::Tcp];
-    transports.extend(config.tls.is_some().then_some(Transport::Tls));
-    transports.extend(crate::transport::has_sctp().then_some(Transport::Sctp));
-    loop {
-        let wait = match (Resolver { servers: &config.dns_servers }).discover(&realm, &transports).await {
-            Ok((servers, validity)) => {
-                let wait = if servers.is_empty() { config.timers.reconnect_max } else { validity };
-                let _ = orders.send(Order::Discovered(realm.clone(), servers)).await;
-                wait
-            }
-            Err(error) => {
-                warn!(%realm, %error, "cannot discover the realm's servers");
-                config.timers.reconnect_max
-            }
-        };
-        sleep(wait.max(Duration::from_secs(1))).await;
     }
 }

@@ -1,14 +1,16 @@
 //! The tasks and threads that join sockets, peers and routing.
 //!
 //! Each connection has a task on one of the worker threads. That task reads, routes, and queues each
-//! message on its destination; its thread then writes every destination once. No message is handed to
-//! another task.
+//! message on its destination; its thread then writes every destination once. Only what the built-in
+//! HSS serves is handed to another thread.
 
 mod builtin;
 mod connection;
 mod control;
 mod dial;
+mod discover;
 mod gateway;
+mod gauges;
 mod trace;
 mod wire;
 mod worker;
@@ -16,10 +18,10 @@ mod worker;
 use std::collections::{HashMap, HashSet};
 use std::net::IpAddr;
 use std::sync::Arc;
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use arc_swap::ArcSwapOption;
-pub use control::{MemberStatus, PeerAction, PeerStatus, PoolStatus};
+pub use control::{PeerAction, PeerStatus, PoolStatus};
 pub use gateway::{Error, Gateway, Loaded, Order};
 use parking_lot::Mutex;
 use tokio::sync::watch;
@@ -29,11 +31,11 @@ use self::connection::{Command, Remote};
 use self::worker::Workers;
 use crate::config::{Config, Name};
 use crate::fastpath::FastPath;
-use crate::metrics::{Metrics, label};
+use crate::metrics::Metrics;
 use crate::peer::Roster;
 use crate::route::{Router, Work};
 use crate::store::Replica;
-use crate::time::Time;
+use crate::time::{self, Time};
 use crate::transport::Tls;
 
 /// How often requests' timers are looked at.
@@ -97,7 +99,7 @@ impl Agent {
             workers,
             peers: Mutex::default(),
             news: watch::Sender::new(()),
-            started: SystemTime::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_secs() as u32),
+            started: time::since_epoch().as_secs() as u32,
         })
     }
 
@@ -116,40 +118,6 @@ impl Agent {
 
     fn open_requests(&self) -> u64 {
         self.router.all_links(&self.router.view()).map(|link| u64::from(link.load().open())).sum()
-    }
-
-    /// The metrics, with the gauges and XDP's counts brought up to date.
-    pub fn current_metrics(&self) -> &Metrics {
-        let (view, metrics) = (self.router.view(), self.metrics());
-        self.fast.iter().for_each(|fast| fast.count());
-        metrics.open_requests.set(self.open_requests() as i64);
-        metrics.links.set(view.links.len() as i64);
-        self.replica.report(metrics);
-        metrics.location_bytes.set(view.table.bytes() as i64);
-        metrics.peer_up.reset();
-        for name in view.config.peers.iter().filter_map(|peer| peer.host.name()) {
-            metrics.peer_up.with_label_values(&[name.as_str()]).set(view.usable_link(name).is_some().into());
-        }
-        metrics.peer_open_requests.reset();
-        for link in self.router.all_links(&view) {
-            metrics
-                .peer_open_requests
-                .with_label_values(&[label::name(link.label)])
-                .add(link.load().open().into());
-        }
-        [&metrics.pool_members, &metrics.pool_members_up].iter().for_each(|family| family.reset());
-        for (settings, pool) in
-            view.config.pools.iter().zip(&view.pools).filter(|(settings, _)| !settings.builtin)
-        {
-            let expected = settings
-                .members
-                .iter()
-                .filter(|member| member.is_dialled || view.links.contains_key(&member.peer));
-            metrics.pool_members.with_label_values(&[&settings.name]).set(expected.count() as i64);
-            let working = pool.strengths.iter().flatten().filter(|&&strength| strength != 0);
-            metrics.pool_members_up.with_label_values(&[&settings.name]).set(working.count() as i64);
-        }
-        metrics
     }
 
     /// Does some routing. What it queues is written once this thread's other ready tasks have run.

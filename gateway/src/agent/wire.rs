@@ -12,6 +12,7 @@ use crate::fastpath::Slot;
 use crate::inbox::Inbox;
 use crate::route::{self, Link, Open};
 use crate::transport::Stream;
+use crate::wire::{Message, command};
 
 /// A buffer that has grown past this is given back once it is empty.
 const MAX_KEPT: usize = 1 << 20;
@@ -43,11 +44,18 @@ impl Wire {
         self.flush(link);
     }
 
-    /// Takes on all that `link` has queued, however much is still unwritten, because it is closing.
+    /// Takes on all that `link` has queued, however much is still unwritten, because it is closing. But its
+    /// requests are about to go to another peer.
     pub fn take_last(&mut self, link: Option<&Link>) {
         let mut queue = Vec::new();
         link.map(|link| link.take_queue(&mut queue));
-        self.send(&queue, None);
+        let stays = |message: &Message| {
+            !message.header.is_request() || command::is_link_local(message.header.command)
+        };
+        Message::all(&queue)
+            .filter(stays)
+            .for_each(|message| self.sending.extend_from_slice(message.bytes()));
+        self.flush(None);
     }
 
     /// Writes without waiting. The connection's own task takes on what is left.

@@ -8,17 +8,20 @@ use anyhow::Result;
 
 use crate::agent::Loaded;
 use crate::config::{Config, Transport};
-use crate::{fastpath, store, transport};
+use crate::{admin, fastpath, store, transport};
 
 pub fn run(path: &Path, out: &mut impl Write) -> Result<ExitCode> {
-    let Loaded { config, locations, .. } =
-        match Loaded::read(path).and_then(|loaded| store::check_files(&loaded.config).map(|()| loaded)) {
-            Ok(loaded) => loaded,
-            Err(fault) => {
-                eprintln!("error: {fault}");
-                return Ok(ExitCode::FAILURE);
-            }
-        };
+    let read = Loaded::read(path).and_then(|loaded| {
+        loaded.config.admin.as_ref().map(admin::Listener::tls).transpose()?;
+        store::check_files(&loaded.config).map(|()| loaded)
+    });
+    let Loaded { config, locations, .. } = match read {
+        Ok(loaded) => loaded,
+        Err(fault) => {
+            eprintln!("error: {fault}");
+            return Ok(ExitCode::FAILURE);
+        }
+    };
     let (peers, pools, routes) = (config.peers.len(), config.pools.len(), config.routes.len());
     writeln!(
         out,
@@ -60,6 +63,10 @@ pub fn caveats(config: &Config) -> Vec<String> {
         (
             hides && config.node.hiding_secret.is_none(),
             "without hiding_secret, masked names change with each start",
+        ),
+        (
+            config.node.hiding_secret.as_ref().is_some_and(|secret| secret.reveal().len() < 16),
+            "hiding_secret is short enough to be guessed: give it 16 characters or more",
         ),
     ];
     others.into_iter().filter(|&(applies, _)| applies).map(|(_, caveat)| caveat.into()).collect()

@@ -13,7 +13,7 @@ use tokio::sync::oneshot;
 
 use crate::agent::{Agent, Gateway};
 use crate::lab::load::{Generator, Plan, Progress};
-use crate::lab::{Cable, Namespace, Peer, REALM, Site};
+use crate::lab::{Cable, KEYS, Namespace, Peer, REALM, Site, pool_of};
 use crate::wire::dictionary::{COMMANDS, name_of};
 use crate::wire::{Message, command, id};
 
@@ -23,8 +23,6 @@ tel:+1555010*,east
 sip:bob@ims.example.org,west
 sip:conf-!.*!@ims.example.org,west
 ";
-/// The keys of the first test set in TS 35.208.
-const KEYS: &str = "465b5ce8b199b49faa5f0a2ee238a6bc,cd63cb71954a9f4e48a5994e37a02baf";
 const CONFERENCES: &str = r#"{"privates": [{"impi": "conferences@ims.example.org"}], "sets": [{"impu": [
     {"identity": "sip:conf-!.*!@ims.example.org", "psi": true, "server": "sip:mrf.ims.example.org"}
 ]}]}"#;
@@ -82,10 +80,6 @@ impl Network {
         fs::write(folder.join("locations.csv"), LOCATIONS.to_owned() + &users.collect::<String>())?;
         fs::write(folder.join("dgw.toml"), config)
     }
-}
-
-fn pool_of(user: u64) -> &'static str {
-    if user.is_multiple_of(2) { "east" } else { "west" }
 }
 
 /// A gateway of its own whose only pool is built in. It stops when this is dropped.

@@ -70,7 +70,7 @@ impl Subscriber {
         work: impl FnOnce(&mut Store, &Config) -> Result<Option<T>>,
     ) -> Result<Option<T>> {
         let config = Config::load(&self.path.config)?;
-        let store = Store::open_existing(transfer::store_of(&config)?)?;
+        let store = Store::open_subscriptions(transfer::store_of(&config)?)?;
         let outcome = store.map(|mut store| work(&mut store, &config)).transpose()?.flatten();
         if outcome.is_none() {
             eprintln!("no subscription has the identity {:?}", self.identity);

@@ -19,10 +19,12 @@ mod trace;
 mod transfer;
 
 use std::io::{self, IsTerminal};
+use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use clap::{Args, Parser, Subcommand, ValueEnum};
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use tracing_subscriber::EnvFilter;
 
@@ -122,13 +124,20 @@ pub fn main() -> ExitCode {
         Command::Bench(options) => bench::run(options, out),
     };
     outcome.unwrap_or_else(|error| {
-        if error.downcast_ref::<io::Error>().is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe) {
+        let is_broken = |error: &io::Error| error.kind() == io::ErrorKind::BrokenPipe;
+        if error.downcast_ref().is_some_and(is_broken) && has_reader_left() {
             return ExitCode::SUCCESS;
         }
         eprintln!("error: {error:#}");
         // 1 is for a question whose answer is no.
         ExitCode::from(2)
     })
+}
+
+/// Whether standard output is a pipe whose reader has had enough. Any other broken pipe is a failure.
+fn has_reader_left() -> bool {
+    let out = io::stdout();
+    poll(&mut [PollFd::new(out.as_fd(), PollFlags::empty())], PollTimeout::ZERO) == Ok(1)
 }
 
 fn start_logging(format: LogFormat, level: &str) {

@@ -15,8 +15,8 @@ use serde_json::json;
 
 use super::ConfigPath;
 use crate::config::{self, Charset, Config};
-use crate::locate::file::{Reading, guard};
 use crate::store::{self, Imported, Store};
+use crate::table::{Reading, guard};
 
 #[derive(Args)]
 pub struct Import {

@@ -3,7 +3,9 @@
 
 mod avps;
 mod compile;
+mod discovered;
 mod file;
+mod load;
 mod name;
 mod rule;
 mod settings;
@@ -12,9 +14,10 @@ mod tests;
 mod value;
 
 use std::net::{IpAddr, SocketAddr};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::Arc;
 
+pub use discovered::Discovered;
 use gateway_ebpf::number::NumberingPlan;
 use gateway_ebpf::table::PoolId;
 use ipnet::IpNet;
@@ -22,8 +25,6 @@ pub use name::{Name, Pattern};
 pub use rule::{Action, AvpCondition, Change, Conditions, Edit, Mediation, Route, Test};
 pub use settings::{Attach, FanOut, FastPath, Hss, Limits, Retries, Secret, Timers, Tls, Transport};
 pub use value::{Charset, Endpoint, Many, Scalar};
-
-use crate::text::{self, FileError};
 
 #[derive(Clone, Debug)]
 pub struct Config {
@@ -170,58 +171,7 @@ impl Member {
     }
 }
 
-/// A server that DNS names for a pool's realm.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Discovered {
-    pub realm: Name,
-    pub priority: u32,
-    pub host: Name,
-    pub port: u16,
-    pub transport: Transport,
-    pub weight: u32,
-    /// The application that its NAPTR record names, if that names one.
-    pub application: Option<u32>,
-}
-
 impl Config {
-    pub fn load(path: &Path) -> Result<Self, FileError> {
-        Self::parse(&Self::text_of(path)?, path)
-    }
-
-    /// Only `[admin]` of a file that is faulty elsewhere, to reach a gateway that has refused it.
-    pub fn load_admin(path: &Path) -> Result<Option<Admin>, FileError> {
-        let text = Self::text_of(path)?;
-        Self::parse(&text, path).map(|config| config.admin).or_else(|fault| {
-            let lines =
-                text.lines().map(str::trim).skip_while(|line| !line.starts_with("[admin]")).enumerate();
-            let section = lines.take_while(|(index, line)| *index == 0 || !line.starts_with('['));
-            let section: String = section.map(|(_, line)| format!("{line}\n")).collect();
-            let alone = Self::parse(&format!("node = {{ host = 'a', realm = 'a' }}\n{section}"), path);
-            alone.ok().and_then(|config| config.admin).map(Some).ok_or(fault)
-        })
-    }
-
-    fn text_of(path: &Path) -> Result<String, FileError> {
-        let bytes = text::open(path, None, None)
-            .and_then(text::read_whole)
-            .map_err(|error| FileError::new(path, None, error))?;
-        let newline = if bytes.contains(&b'\n') { b'\n' } else { b'\r' };
-        let tidy = |line: &[u8]| {
-            // Another code page does no harm in a comment. In a name it fails that name's own check.
-            text::without_hard_spaces(&text::decode(line).unwrap_or_else(|| String::from_utf8_lossy(line)))
-        };
-        Ok(bytes.split(|&byte| byte == newline).map(tidy).collect())
-    }
-
-    /// `path` is for messages, and for the folder that relative paths start at.
-    pub fn parse(text: &str, path: &Path) -> Result<Self, FileError> {
-        compile::compile(text, path.parent().unwrap_or(path)).map_err(|fault| {
-            let line =
-                fault.at.map(|at| text.bytes().take(at).filter(|&byte| byte == b'\n').count() as u64 + 1);
-            FileError::new(path, line, fault.message)
-        })
-    }
-
     /// The entry that governs the peer with this name. A name given in full never falls to a pattern;
     /// among patterns, the first that also allows `address` wins.
     pub fn peer(&self, name: &Name, address: IpAddr) -> Option<&Arc<Peer>> {
@@ -251,53 +201,6 @@ impl Config {
 
     pub fn pool_id(&self, name: &str) -> Option<PoolId> {
         self.pools.iter().position(|pool| pool.name == name).map(|index| index as PoolId)
-    }
-
-    /// This configuration with `servers` as peers, and as members of the pools that discover their realms.
-    pub fn with_discovered(&self, servers: &[Discovered]) -> Self {
-        let mut config = self.clone();
-        for server in servers.iter().filter(|server| server.host != self.node.host) {
-            let Some(peer) =
-                config.named_peer(&server.host).cloned().or_else(|| self.discovered_peer(server))
-            else {
-                continue;
-            };
-            for pool in config.pools.iter_mut().filter(|pool| pool.takes(server)) {
-                pool.members.push(Member::new(server.host.clone(), &peer, server.priority, server.weight));
-                pool.members.sort_by_key(|member| member.priority);
-                if !config.peers.contains(&peer) {
-                    config.peers.push(peer.clone());
-                }
-            }
-        }
-        config
-    }
-
-    /// It has the settings of the first pattern that matches it. DNS cannot change that one's transport.
-    fn discovered_peer(&self, server: &Discovered) -> Option<Arc<Peer>> {
-        let pattern = self.peers.iter().find(|peer| peer.host.matches(server.host.as_bytes()));
-        let settings = pattern.map_or_else(
-            || Peer::plain(server.host.clone(), self.limits.open_requests),
-            |peer| Peer::clone(peer),
-        );
-        settings.transport.is_none_or(|transport| transport == server.transport).then(|| {
-            let connect = vec![Endpoint { host: server.host.to_string(), port: server.port }];
-            Arc::new(Peer {
-                host: server.host.clone().into(),
-                connect,
-                transport: Some(server.transport),
-                ..settings
-            })
-        })
-    }
-}
-
-impl Pool {
-    fn takes(&self, server: &Discovered) -> bool {
-        self.discover.as_ref() == Some(&server.realm)
-            && self.application.zip(server.application).is_none_or(|(wanted, offered)| wanted == offered)
-            && self.members.len() < compile::MAX_MEMBERS
-            && self.members.iter().all(|member| member.peer != server.host)
     }
 }
 

@@ -1,4 +1,7 @@
+use std::path::Path;
+
 use super::*;
+use crate::text::FileError;
 
 const NODE: &str = "[node]\nhost = 'dra.example.org'\nrealm = 'example.org'\n";
 
@@ -99,4 +102,18 @@ fn a_discovered_server_has_its_patterns_settings_and_joins_the_pools_of_its_appl
     let members: Vec<_> = config.pools[0].members.iter().map(|member| member.peer.as_str()).collect();
     assert_eq!(members, ["hss.net", "any.net"]);
     assert!(config.peers.len() == 3 && config.peers.iter().all(|peer| !peer.hide.is_empty()));
+}
+
+#[test]
+fn a_discovered_server_under_another_name_is_screened_as_its_realm_is() {
+    let config = parse(
+        "[[peer]]\nhost = '*.partner.example'\nallow = ['192.0.2.0/24']\napplications = ['s6a']
+        [[pool]]\nname = 'p'\ndiscover = 'partner.example'",
+    );
+    let (realm, host): (Name, Name) = ("partner.example".parse().unwrap(), "dea.elsewhere".parse().unwrap());
+    let (port, transport) = (3868, Transport::Tcp);
+    let server =
+        Discovered { realm, priority: 1, host: host.clone(), port, transport, weight: 1, application: None };
+    let config = config.unwrap().with_discovered(&[server]);
+    assert_eq!(config.named_peer(&host).unwrap().screen.applications, [16_777_251]);
 }

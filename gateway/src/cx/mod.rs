@@ -2,10 +2,12 @@
 
 mod check;
 mod grammar;
+mod start;
 #[cfg(test)]
 mod tests;
 
 pub use check::check;
+pub use start::Start;
 
 use crate::wire::{Message, command, id};
 

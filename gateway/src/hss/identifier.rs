@@ -1,6 +1,7 @@
 //! Identities as they are provisioned, and as they are asked for. They match by the locator's rules.
 
 use std::fmt;
+use std::ops::RangeInclusive;
 
 use gateway_ebpf::table::Shape;
 use serde::{Deserialize, Serialize};
@@ -57,6 +58,14 @@ impl Identifier {
         if user.len() >= 14 && user.bytes().all(|byte| byte.is_ascii_digit()) { user } else { self.key() }
     }
 
+    /// The keys of all private identities that have the same IMSI lie in these ranges.
+    pub fn keys_of_sim(&self) -> Vec<RangeInclusive<String>> {
+        let sim = self.sim();
+        let ranges =
+            || vec![format!("{sim}@")..=format!("{sim}A"), format!("imsi:{sim}")..=format!("imsi:{sim}")];
+        if sim == self.key() { Vec::new() } else { ranges() }
+    }
+
     /// Any other `!` is escaped in a key.
     pub fn is_wildcard(&self) -> bool {
         self.key().contains('!') && self.key().contains(':')
@@ -97,9 +106,7 @@ impl<'a> Sought<'a> {
 
     fn new(spelling: Spelling<'a>, shape: &Shape) -> Self {
         let Some(identity) = Identity::new(spelling, shape) else { return Self::default() };
-        let name = identity.key.map(|_| identity.spelling()).filter(|key| !key.contains(char::is_control));
-        let keys = name.into_iter().chain(identity.number.map(|number| number.to_string())).collect();
-        Self { identity: Some(identity), keys }
+        Self { keys: identity.spellings().collect(), identity: Some(identity) }
     }
 
     pub fn keys(&self) -> impl Iterator<Item = &str> {

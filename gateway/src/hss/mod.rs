@@ -10,6 +10,7 @@ mod notice;
 mod procedure;
 pub mod profile;
 mod provision;
+mod restoration;
 mod shelf;
 mod show;
 mod state;

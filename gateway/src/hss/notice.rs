@@ -8,10 +8,8 @@ use serde::{Deserialize, Serialize};
 use super::procedure::{self, Context};
 use super::state::Standing;
 use super::{Identifier, Record, RecordId, Server, Shelf, Sought};
-use crate::cx::{feature, outcome};
-use crate::wire::{
-    Builder, Header, Message, NO_STATE_MAINTAINED, Outcome, application, command, flag, id, result,
-};
+use crate::cx::{self, feature, outcome};
+use crate::wire::{Builder, Fault, Message, Outcome, command, id, result};
 
 /// Reason-Code.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
@@ -141,7 +139,7 @@ impl Notice {
     }
 
     /// The RTR or PPR, or `None` if events have overtaken it. `number` is new for each request.
-    pub fn request(&self, shelf: &Shelf, context: &Context, number: u64) -> Option<Vec<u8>> {
+    pub fn request(&self, shelf: &Shelf, context: &Context, number: u64) -> Result<Option<Vec<u8>>, Fault> {
         let served = self.served(shelf).map(|(id, set)| (&shelf.records[&id], set));
         let private = served.and_then(|(record, set)| {
             let private = record.subscription.private(self.impi.key())?;
@@ -154,10 +152,12 @@ impl Notice {
             (News::Termination { .. }, Some((record, set)))
                 if private.is_some() || record.state.sets[set].is_kept =>
             {
-                return None;
+                return Ok(None);
             }
             (News::Termination { reason, text }, _) => {
-                for impu in self.impus.iter().filter(|impu| !impu.is_wildcard()) {
+                // Wildcards go with the rest of their set. But an RTR that names nothing would end every set.
+                let has_distinct = !self.impus.iter().all(Identifier::is_wildcard);
+                for impu in self.impus.iter().filter(|impu| !impu.is_wildcard() || !has_distinct) {
                     avps.put(id::PUBLIC_IDENTITY, impu.text());
                 }
                 avps.group(id::DEREGISTRATION_REASON, |group| {
@@ -165,16 +165,19 @@ impl Notice {
                     text.iter().for_each(|text| _ = group.put(id::REASON_INFO, text));
                 });
             }
-            (News::Update { .. }, None) => return None,
+            (News::Update { .. }, None) => return Ok(None),
             (&News::Update { profile, charging, digest }, Some((record, set))) => {
-                let (subscription, server) = (&record.subscription, record.state.server.as_ref()?);
+                let (subscription, server) = (&record.subscription, record.state.server.as_ref());
                 let user = &subscription.privates[private.unwrap_or_else(|| record.known_user(set))];
                 impi = &user.impi;
                 if profile {
-                    let shares = server.has(feature::SHARED_IFC);
+                    let shares = server.is_some_and(|server| server.has(feature::SHARED_IFC));
                     avps.put(
                         id::USER_DATA,
-                        context.catalog.user_data(impi, &subscription.sets[set], shares)?,
+                        context
+                            .catalog
+                            .user_data(impi, &subscription.sets[set], shares)
+                            .ok_or_else(procedure::too_long)?,
                     );
                     if shares {
                         feature::write(avps, feature::SHARED_IFC);
@@ -184,34 +187,24 @@ impl Notice {
                     subscription.charging.write(avps);
                 }
                 if digest && private.is_some() {
-                    procedure::write_digest(user, context, avps).ok()?;
+                    procedure::write_digest(user, context, avps)?;
                 }
             }
         }
-        let header = Header {
-            flags: flag::REQUEST | flag::PROXIABLE,
+        let (node, mut request) = (context.node, Vec::new());
+        let start = cx::Start {
             command: self.command(),
-            application: application::CX,
-            hop_by_hop: number as u32,
-            end_to_end: number as u32,
+            number: number as u32,
+            session: &format!("{};{};{}", node.host, number >> 32, number as u32),
+            origin: [node.host.as_str(), node.realm.as_str()],
         };
-        (!body.is_empty()).then(|| {
-            Builder::message(header, |request| {
-                request
-                    .put(id::SESSION_ID, format!("{};{};{}", context.node.host, number >> 32, number as u32));
-                request.for_3gpp(
-                    id::VENDOR_SPECIFIC_APPLICATION_ID,
-                    id::AUTH_APPLICATION_ID,
-                    application::CX,
-                );
-                request.u32(id::AUTH_SESSION_STATE, NO_STATE_MAINTAINED);
-                request.put(id::ORIGIN_HOST, &context.node.host).put(id::ORIGIN_REALM, &context.node.realm);
-                request
-                    .put(id::DESTINATION_HOST, &self.server.host)
-                    .put(id::DESTINATION_REALM, &self.server.realm);
-                request.put(id::USER_NAME, impi.text()).raw(&body);
-            })
-        })
+        start.append(&mut request, |request| {
+            request
+                .put(id::DESTINATION_HOST, &self.server.host)
+                .put(id::DESTINATION_REALM, &self.server.realm);
+            request.put(id::USER_NAME, impi.text()).raw(&body);
+        });
+        Ok(Some(request).filter(|_| !body.is_empty()))
     }
 
     /// Acts on the answer. Silence comes here as the router's 3002.
@@ -255,6 +248,13 @@ impl Notice {
             }
         }
         Sequel::Done
+    }
+
+    /// For one that is given up without an answer.
+    pub fn abandon(&self, shelf: &mut Shelf) {
+        if let Some((id, set)) = self.served(shelf) {
+            shelf.edit(id).0.state.sets[set].is_stale = true;
+        }
     }
 
     /// The S-CSCF keeps a set that has an emergency registration, so a call back must still find it.

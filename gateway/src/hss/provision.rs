@@ -36,7 +36,7 @@ pub enum Effect {
 }
 
 impl Shelf {
-    /// The owners of the draft's identities must be on the shelf, and its retired sequence numbers.
+    /// The owners of the draft's identities and SIMs must be on the shelf, and its retired sequence numbers.
     /// `pool` is for a new subscription that names none.
     pub fn provision(&mut self, draft: Draft, pool: &str) -> Result<Effect, String> {
         let id = self.target_of(&draft)?;
@@ -49,6 +49,7 @@ impl Shelf {
             }
             _ => draft.subscription,
         };
+        self.check_sims(&subscription, id)?;
         let pool = draft.pool.or(old.map(|old| old.pool.clone())).unwrap_or_else(|| pool.into());
         let (mut new, mut notices) =
             (Record { pool, state: State::new(&subscription), subscription }, Vec::new());
@@ -61,7 +62,9 @@ impl Shelf {
             notices.retain(|notice| notice.command() == command::PUSH_PROFILE);
         }
         for (impi, sqn) in given {
-            let least = sqn.max(self.retired.get(impi.sim()).copied().unwrap_or(0));
+            let before = old.iter().flat_map(|old| old.subscription.privates.iter().zip(&old.state.privates));
+            let used = before.filter(|(was, _)| was.impi.sim() == impi.sim()).map(|(_, state)| state.sqn);
+            let least = used.chain(self.retired.get(impi.sim()).copied()).fold(sqn, u64::max);
             if let Some(private) =
                 new.subscription.private(impi.key()).map(|index| &mut new.state.privates[index])
             {
@@ -93,6 +96,24 @@ impl Shelf {
             )),
             None => Ok(target),
         }
+    }
+
+    /// Two private identities of one SIM would each count its sequence numbers, and use them twice.
+    fn check_sims(&self, subscription: &Subscription, id: Option<RecordId>) -> Result<(), String> {
+        for Private { impi, .. } in subscription.privates.iter().filter(|private| private.aka.is_some()) {
+            let owners = impi.keys_of_sim().into_iter().flat_map(|keys| self.owners.range(keys));
+            let others = owners.filter(|(_, owner)| Some(**owner) != id);
+            let mut privates = others
+                .flat_map(|(_, owner)| &self.records[owner].subscription.privates)
+                .chain(&subscription.privates);
+            let is_twin = |other: &&Private| {
+                other.aka.is_some() && other.impi.sim() == impi.sim() && other.impi.key() != impi.key()
+            };
+            if let Some(twin) = privates.find(is_twin) {
+                return Err(format!("{impi} is the same SIM as {}: delete that one first", twin.impi));
+            }
+        }
+        Ok(())
     }
 
     /// Remembers the private identities that leave, in case they come back.

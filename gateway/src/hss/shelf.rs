@@ -19,7 +19,7 @@ pub struct Record {
 pub struct Shelf {
     pub(super) records: BTreeMap<RecordId, Record>,
     /// By each identity's key.
-    pub(super) owners: HashMap<String, RecordId>,
+    pub(super) owners: BTreeMap<String, RecordId>,
     /// The records that may have changed, each as it was before. `None` for a new one.
     pub touched: BTreeMap<RecordId, Option<Record>>,
     /// What S-CSCFs must be told.

@@ -15,7 +15,7 @@ use super::subscription::{Aka, Capabilities, Charging, Digest, Private, Public, 
 use super::{Draft, Identifier, Subscription, Vault};
 use crate::config::{Many, Scalar, Secret};
 
-pub const MAX_PRIVATES: usize = 32;
+const MAX_PRIVATES: usize = 32;
 pub const MAX_PUBLICS: usize = 256;
 /// For each other list, and for each text in it.
 const MAX_LIST: usize = 256;

@@ -1,8 +1,9 @@
 //! The requests of a call server (TS 29.229 6.1).
 
+use crate::cx::Start;
 use crate::cx::assignment::REGISTRATION;
 use crate::peer::Identity;
-use crate::wire::{Builder, Header, NO_STATE_MAINTAINED, application, command, flag, id};
+use crate::wire::{Builder, command, id};
 
 /// The S-CSCF that the lab's requests name.
 pub const SERVER: &str = "sip:scscf.ims.example.org:6060";
@@ -39,21 +40,10 @@ impl Query<'_> {
 
     /// Appends a request with only what all have, and what `more` adds.
     pub fn write_bare(&self, out: &mut Vec<u8>, more: impl FnOnce(&mut Builder)) {
-        let (flags, number) = (flag::REQUEST | flag::PROXIABLE, self.number);
-        let header = Header {
-            flags,
-            command: self.command,
-            application: application::CX,
-            hop_by_hop: number,
-            end_to_end: number,
-        };
-        Builder::append(out, header, |request| {
-            request.put(id::SESSION_ID, Self::session(self.from, number));
-            request.for_3gpp(id::VENDOR_SPECIFIC_APPLICATION_ID, id::AUTH_APPLICATION_ID, application::CX);
-            self.from.write(request.u32(id::AUTH_SESSION_STATE, NO_STATE_MAINTAINED));
-            request.put(id::DESTINATION_REALM, self.realm);
-            more(request);
-        });
+        let Self { command, number, from, .. } = *self;
+        let (session, origin) = (&Self::session(from, number), [from.host.as_str(), from.realm.as_str()]);
+        Start { command, number, session, origin }
+            .append(out, |request| more(request.put(id::DESTINATION_REALM, self.realm)));
     }
 
     /// Appends the request, ending with what `more` adds.

@@ -3,8 +3,7 @@
 use std::borrow::Cow;
 use std::path::Path;
 
-use crate::table::{self, Cells, Column as _};
-pub use crate::table::{Reading, guard};
+use crate::table::{self, Cells, Column as _, Reading};
 use crate::text::FileError;
 
 #[derive(Clone, Copy, PartialEq)]

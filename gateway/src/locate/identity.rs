@@ -114,6 +114,12 @@ impl<'a> Identity<'a> {
             .concat()
     }
 
+    /// Those of the exact rows that it could match. No row has a control character.
+    pub fn spellings(&self) -> impl Iterator<Item = String> + use<> {
+        let name = self.key.map(|_| self.spelling()).filter(|name| !name.contains(char::is_control));
+        name.into_iter().chain(self.number.map(|number| number.to_string()))
+    }
+
     /// Its name as the store has it: like `canonical`, but with the escapes that it needs to be read again.
     pub fn spelling(&self) -> String {
         if self.parts.scheme == Scheme::None {

@@ -4,6 +4,7 @@
 //! grows with the number of exact rows.
 
 use std::collections::HashSet;
+use std::hash::BuildHasher;
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -11,12 +12,13 @@ use std::sync::Arc;
 use bytemuck::Zeroable;
 use gateway_ebpf::hash::Seed;
 use gateway_ebpf::table::{Entry, Layer, PoolId, Shape};
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxBuildHasher, FxHashMap, FxHashSet};
 
-use super::file::{self, Reading};
+use super::file;
 use super::patterns::{Clash, Patterns, Quota};
 use super::{Allocate, Row, Table};
 use crate::config::Config;
+use crate::table::Reading;
 use crate::text::FileError;
 
 /// A row of the store, as it is now.
@@ -41,11 +43,12 @@ pub struct Locations {
     /// Exact rows, and the places that they and deleted ones take.
     exact: u64,
     taken: u64,
-    orphans: u64,
+    /// A hash of each identity.
+    orphans: FxHashSet<u64>,
 }
 
 /// Shows `visit` each row of the configured files: its file and line, its text, what that means, and its pool.
-pub(super) fn each_row<'a>(
+fn each_row<'a>(
     config: &'a Config,
     shape: &Shape,
     mut visit: impl FnMut((&'a Path, u64), &str, Row, PoolId) -> Result<(), String>,
@@ -134,7 +137,7 @@ impl Locations {
             allocate,
             exact: 0,
             taken: 0,
-            orphans: 0,
+            orphans: FxHashSet::default(),
         };
         each_row(config, &shape, |_, text, row, pool| match row {
             Row::Exact(key) => match locations.set(key, Layer::File, Some(pool)) {
@@ -157,7 +160,7 @@ impl Locations {
 
     /// How many of the store's rows could not be used, because their pool is not configured.
     pub fn orphans(&self) -> u64 {
-        self.orphans
+        self.orphans.len() as u64
     }
 
     /// Returns the pool that the row had in that layer.
@@ -182,7 +185,8 @@ impl Locations {
         for entry in kept() {
             table.place_of(&entry).ok_or_else(|| io::Error::other("the table is full"))?.set(entry);
         }
-        Ok(Self { table: table.into(), patterns, pools: self.pools.clone(), exact, taken: exact, ..*self })
+        let (pools, orphans) = (self.pools.clone(), self.orphans.clone());
+        Ok(Self { table: table.into(), patterns, pools, exact, taken: exact, orphans, ..*self })
     }
 
     /// Makes room for `more` exact rows, in a new table if need be.
@@ -199,25 +203,36 @@ impl Locations {
         self.patterns
             .each()
             .for_each(|(spelling, row, ..)| _ = patterns.set(spelling, row.clone(), Layer::Store, None));
-        Ok(Self { orphans: 0, ..self.copy(patterns, 0, |entry| entry.with(Layer::Store, None))? })
+        Ok(Self {
+            orphans: FxHashSet::default(),
+            ..self.copy(patterns, 0, |entry| entry.with(Layer::Store, None))?
+        })
+    }
+
+    /// Whether every pool that the store's rows in `old` are in is here too.
+    pub fn can_inherit(&self, old: &Self) -> io::Result<()> {
+        let is_used = |id: PoolId| {
+            old.patterns.each().any(|(_, _, layer, pool)| (layer, pool) == (Layer::Store, id))
+                || old.table.entries().any(|entry| entry.pool_in(Layer::Store) == Some(id))
+        };
+        match old.pools.iter().find(|&(name, &id)| !self.pools.contains_key(name) && is_used(id)) {
+            Some((name, _)) => Err(io::Error::other(format!(
+                "the store has rows for pool {name:?}: move them before it is removed"
+            ))),
+            None => Ok(()),
+        }
     }
 
     /// Takes on the store's rows from `old`, whose pools may have other numbers.
     pub fn inherit(&mut self, old: &Self) -> io::Result<()> {
+        self.can_inherit(old)?;
         let renumbered: FxHashMap<_, _> =
-            old.pools.iter().map(|(name, &id)| (id, self.pools.get(name).copied().ok_or(name))).collect();
-        let pool = |id: PoolId| {
-            renumbered[&id].map(Some).map_err(|name| {
-                io::Error::other(format!(
-                    "the store has rows for pool {name:?}: move them before it is removed"
-                ))
-            })
-        };
+            old.pools.iter().map(|(name, &id)| (id, self.pools.get(name).copied())).collect();
         let stored = || old.table.entries().filter_map(|entry| Some((entry, entry.pool_in(Layer::Store)?)));
         let mut patterns = self.patterns.clone();
         let mut has_patterns = false;
         for (spelling, row, _, id) in old.patterns.each().filter(|&(_, _, layer, _)| layer == Layer::Store) {
-            patterns.set(spelling, row.clone(), Layer::Store, pool(id)?);
+            patterns.set(spelling, row.clone(), Layer::Store, renumbered[&id]);
             has_patterns = true;
         }
         let more = stored().count() as u64;
@@ -225,7 +240,7 @@ impl Locations {
             *self = self.copy(patterns, more, |entry| entry)?;
         }
         self.reserve(more)?;
-        stored().try_for_each(|(entry, id)| self.set(entry, Layer::Store, pool(id)?).map(drop))
+        stored().try_for_each(|(entry, id)| self.set(entry, Layer::Store, renumbered[&id]).map(drop))
     }
 
     /// Applies the store's changes, oldest first. Exact rows change in place. If others do, all of the
@@ -242,8 +257,13 @@ impl Locations {
         let (mut exact, mut patterns) = (Vec::new(), None);
         for Change { identity, pool } in latest {
             let id = pool.as_ref().and_then(|name| self.pools.get(name)).copied();
-            self.orphans += u64::from(pool.is_some() && id.is_none());
-            match Row::parse(identity, &self.table.shape) {
+            let row = Row::parse(identity, &self.table.shape);
+            if pool.is_some() && (id.is_none() || row.is_err()) {
+                self.orphans.insert(FxBuildHasher.hash_one(identity));
+            } else if !self.orphans.is_empty() {
+                self.orphans.remove(&FxBuildHasher.hash_one(identity));
+            }
+            match row {
                 Ok(Row::Exact(key)) => exact.push((key, id)),
                 Ok(row) => {
                     _ = patterns.get_or_insert_with(|| self.patterns.clone()).set(
@@ -253,7 +273,7 @@ impl Locations {
                         id,
                     )
                 }
-                Err(_) => self.orphans += 1,
+                Err(_) => {}
             }
         }
         let is_new = |(key, pool): &&(Entry, Option<PoolId>)| {

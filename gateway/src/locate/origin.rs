@@ -44,10 +44,7 @@ pub fn readings<'a>(text: &'a str, shape: &Shape) -> Vec<Identity<'a>> {
 
 /// The exact rows that `text` could match, in their canonical spelling.
 pub fn spellings_of(text: &str, shape: &Shape) -> Vec<String> {
-    let of = |identity: &Identity| {
-        [identity.key.map(|_| identity.spelling()), identity.number.map(|number| number.to_string())]
-    };
-    let mut spellings: Vec<_> = readings(text, shape).iter().flat_map(of).flatten().collect();
+    let mut spellings: Vec<_> = readings(text, shape).iter().flat_map(Identity::spellings).collect();
     spellings.sort();
     spellings.dedup();
     spellings

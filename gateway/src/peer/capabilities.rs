@@ -2,7 +2,7 @@
 
 use std::net::IpAddr;
 
-use crate::config::Name;
+use crate::config::{Name, Node};
 use crate::wire::{Builder, Fault, Message, VENDOR_3GPP, application, id, result};
 
 /// Inband-Security-Id's NO_INBAND_SECURITY.
@@ -14,6 +14,12 @@ const VENDOR_APPLICATIONS: u32 = 1 << 24;
 pub struct Identity {
     pub host: Name,
     pub realm: Name,
+}
+
+impl From<&Node> for Identity {
+    fn from(node: &Node) -> Self {
+        Self { host: node.host.clone(), realm: node.realm.clone() }
+    }
 }
 
 impl Identity {

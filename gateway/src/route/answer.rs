@@ -67,7 +67,7 @@ impl Work<'_> {
             outbox.answer_bytes += outbox.queue.len() - start;
             // The link is then closed, so its connection has to hear of it.
             outbox.has_overflowed =
-                outbox.answer_bytes > limit + self.view.config.limits.message_bytes as usize;
+                outbox.answer_bytes > limit + 2 * self.view.config.limits.message_bytes as usize;
             outbox.is_scheduled &= !outbox.has_overflowed;
             self.batch.schedule(asker, outbox);
         } else if self.router.tracer.is_on() {

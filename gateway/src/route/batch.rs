@@ -5,7 +5,7 @@ use std::sync::Arc;
 use gateway_ebpf::tally::Tally;
 
 use super::Link;
-use super::link::Outbox;
+use super::outbox::Outbox;
 use crate::metrics::{Metrics, Path};
 
 pub struct Batch {

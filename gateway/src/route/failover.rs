@@ -179,7 +179,7 @@ impl Work<'_> {
             return false;
         }
         let is_sent = self.again(server, open, "redirect", |work, attempt, request| {
-            let is_sent = work.send_to_any(&Attempt { is_retry: false, ..*attempt }, request, &hosts);
+            let is_sent = work.send_to_any(&Attempt { is_retry: open.is_retry, ..*attempt }, request, &hosts);
             if is_sent {
                 server.redirects.lock().learn(request, answer, &view.table.shape.seed, work.now);
                 server.update_restriction(work.now);

@@ -21,7 +21,6 @@ const NO_HEADERS: [&[u8]; 0] = [];
 
 const SOURCE_ID: id::Id = 649;
 const AAA_SERVER_NAME: id::Id = id::id(VENDOR_3GPP, 318);
-const CHARGING_INFORMATION: id::Id = id::id(VENDOR_3GPP, 618);
 const FIRST_CHARGING_FUNCTION: id::Id = id::id(VENDOR_3GPP, 619);
 const LAST_CHARGING_FUNCTION: id::Id = id::id(VENDOR_3GPP, 622);
 
@@ -121,7 +120,7 @@ fn rename_all(out: &mut Builder, avps: Avps, renaming: &Renaming, budget: &mut u
                 avp.id,
                 id::PROXY_INFO
                     | id::FAILED_AVP
-                    | CHARGING_INFORMATION
+                    | id::CHARGING_INFORMATION
                     | id::OC_SUPPORTED_FEATURES
                     | id::OC_OLR
             )
@@ -164,7 +163,7 @@ fn name_in(avp: &Avp) -> Option<Range<usize>> {
         | id::ERROR_REPORTING_HOST => Some(0..avp.data.len()),
         id::SESSION_ID => Some(until(0, b";")),
         id::REDIRECT_HOST | FIRST_CHARGING_FUNCTION..=LAST_CHARGING_FUNCTION => {
-            Some(until(avp.data.windows(3).position(|window| window == b"://")? + 3, b":;"))
+            Some(until(avp.data.windows(3).position(|window| window == b"://").map_or(0, |at| at + 3), b":;"))
         }
         _ => None,
     }

@@ -1,4 +1,4 @@
-//! A connected peer: what waits to be sent to it, and what it has yet to answer.
+//! A connected peer.
 
 use std::any::Any;
 use std::sync::Arc;
@@ -6,18 +6,17 @@ use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 
 use arc_swap::{ArcSwap, Guard};
 use gateway_ebpf::load::Load;
-use gateway_ebpf::pending::FROM_XDP;
 use parking_lot::{Mutex, MutexGuard};
-use rustc_hash::FxHashMap;
 
 use super::health::{FULL_STRENGTH, Health};
+use super::outbox::{Open, Outbox};
 use super::overload::Reports;
 use super::redirects::Redirects;
-use crate::config::{self, Name, Retries};
+use crate::config;
 use crate::metrics::label::{self, Label};
 use crate::peer::Identity;
 use crate::time::Time;
-use crate::wire::{Header, Message};
+use crate::wire::Header;
 
 /// A link's connection, as far as routing needs it.
 pub trait Port: Any + Send + Sync {
@@ -45,134 +44,6 @@ pub struct Detached(Load);
 impl Port for Detached {
     fn load(&self) -> &Load {
         &self.0
-    }
-}
-
-/// A request that was relayed.
-pub struct Open {
-    /// `None` if its link is gone.
-    pub asker: Option<Arc<Link>>,
-    /// As it was received.
-    pub request: Vec<u8>,
-    pub received: Time,
-    pub sent: Time,
-    pub tried: Tried,
-    pub pool: Label,
-    /// Whether the gateway offered overload control in the asker's place.
-    pub offered: bool,
-    /// Whether the peer has been blamed for not answering it in time.
-    pub is_overdue: bool,
-    /// The hosts of the redirect that it followed last. They are tried first if this one fails.
-    pub redirected_to: Box<[Name]>,
-}
-
-impl Open {
-    /// A request that XDP sent at `sent`.
-    pub fn from_xdp(
-        asker: Option<Arc<Link>>,
-        request: Vec<u8>,
-        sent: Time,
-        pool: Label,
-        offered: bool,
-    ) -> Self {
-        Self {
-            asker,
-            request,
-            received: sent,
-            sent,
-            tried: Tried::default(),
-            pool,
-            offered,
-            is_overdue: false,
-            redirected_to: Box::default(),
-        }
-    }
-
-    pub fn message(&self) -> Message<'_> {
-        Message::known(&self.request)
-    }
-}
-
-/// The links that a request was sent to before its present one.
-#[derive(Clone, Copy, Default)]
-pub struct Tried {
-    serials: [u32; Retries::MOST_ATTEMPTS as usize],
-    count: u32,
-}
-
-impl Tried {
-    pub fn count(&self) -> u32 {
-        self.count
-    }
-
-    pub fn contains(&self, link: &Link) -> bool {
-        self.serials[..self.count as usize].contains(&link.serial)
-    }
-
-    pub fn and(mut self, link: &Link) -> Self {
-        if let Some(free) = self.serials.get_mut(self.count as usize) {
-            *free = link.serial;
-            self.count += 1;
-        }
-        self
-    }
-}
-
-#[derive(Default)]
-pub(super) struct Outbox {
-    /// Whole messages.
-    pub queue: Vec<u8>,
-    /// How much of `queue` is answers.
-    pub answer_bytes: usize,
-    /// Whether somebody has undertaken to write `queue`.
-    pub is_scheduled: bool,
-    pub is_closed: bool,
-    /// Whether more answers waited than the limit allows. Later ones are dropped.
-    pub has_overflowed: bool,
-    open: FxHashMap<u32, Open>,
-    open_bytes: usize,
-    last_id: u32,
-    /// Buffers of answered requests, to keep the next ones in.
-    spare: Vec<Vec<u8>>,
-}
-
-impl Outbox {
-    const MAX_SPARE: usize = 1024;
-    const MAX_SPARE_LEN: usize = 2048;
-
-    pub fn bytes_held(&self) -> usize {
-        self.queue.len().max(self.open_bytes)
-    }
-
-    pub fn copy_of(&mut self, request: &[u8]) -> Vec<u8> {
-        let mut buffer = self.spare.pop().unwrap_or_default();
-        request.clone_into(&mut buffer);
-        buffer
-    }
-
-    pub fn recycle(&mut self, buffer: Vec<u8>) {
-        if self.spare.len() < Self::MAX_SPARE && (1..=Self::MAX_SPARE_LEN).contains(&buffer.capacity()) {
-            self.spare.push(buffer);
-        }
-    }
-
-    /// A Hop-by-Hop identifier that is not in use. It comes round again after 2^31 requests.
-    pub fn next_id(&mut self) -> u32 {
-        self.last_id = self.last_id.wrapping_add(1) & !FROM_XDP;
-        self.last_id
-    }
-
-    pub fn insert(&mut self, id: u32, open: Open) {
-        self.open_bytes += open.request.len();
-        self.open.insert(id, open);
-    }
-
-    pub fn remove(&mut self, id: u32) -> Option<Open> {
-        self.open.remove(&id).inspect(|open| self.open_bytes -= open.request.len())
-    }
-
-    pub fn open(&mut self) -> impl Iterator<Item = (u32, &mut Open)> {
-        self.open.iter_mut().map(|(&id, open)| (id, open))
     }
 }
 
@@ -217,7 +88,7 @@ impl Link {
             port,
             is_usable: AtomicBool::new(is_builtin),
             is_special: AtomicBool::new(false),
-            outbox: Mutex::new(Outbox { last_id: fastrand::u32(..), ..Outbox::default() }),
+            outbox: Mutex::new(Outbox::new()),
             health: Mutex::default(),
             reports: Mutex::default(),
             redirects: Mutex::default(),
@@ -339,8 +210,7 @@ impl Link {
     pub(super) fn withdraw_all(&self) -> Vec<Open> {
         self.take_over(self.port.claimable());
         let mut outbox = self.outbox();
-        outbox.open_bytes = 0;
-        let mut all: Vec<_> = std::mem::take(&mut outbox.open).into_values().collect();
+        let mut all = outbox.remove_all();
         self.load().settled.fetch_add(all.len() as u32);
         all.sort_by_key(|open| open.received);
         all

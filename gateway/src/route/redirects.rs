@@ -21,7 +21,7 @@ const ALL_REALM: u32 = 2;
 const REALM_AND_APPLICATION: u32 = 3;
 const ALL_APPLICATION: u32 = 4;
 const ALL_HOST: u32 = 5;
-const ALL_USER: u32 = 6;
+pub(super) const ALL_USER: u32 = 6;
 const PRECEDENCE: [u32; 6] =
     [ALL_SESSION, ALL_USER, REALM_AND_APPLICATION, ALL_REALM, ALL_APPLICATION, ALL_HOST];
 

@@ -4,9 +4,6 @@
 use crate::config::{Member, Node};
 use crate::wire::{Builder, Fault, Message, NO_STATE_MAINTAINED, Outcome, application, command, id, result};
 
-/// Redirect-Host-Usage's ALL_USER.
-const ALL_USER: u32 = 6;
-
 pub enum Reply<'a> {
     /// With a pool's [`redirect_avps`].
     Redirect(&'a [u8]),
@@ -48,7 +45,7 @@ pub fn redirect_avps<'a>(members: impl Iterator<Item = &'a Member>, cache_second
     // freeDiameter ignores a redirect that has one of these without the other.
     if let Some(seconds) = cache_seconds.filter(|_| !avps.is_empty()) {
         Builder::avps(&mut avps)
-            .u32(id::REDIRECT_HOST_USAGE, ALL_USER)
+            .u32(id::REDIRECT_HOST_USAGE, super::redirects::ALL_USER)
             .u32(id::REDIRECT_MAX_CACHE_TIME, seconds);
     }
     avps

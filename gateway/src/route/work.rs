@@ -6,7 +6,7 @@ use gateway_ebpf::plan::share_of;
 
 use super::decide::{self, Decision, Destination, Reasons};
 use super::forward::{self, Hop};
-use super::link::Tried;
+use super::outbox::Tried;
 use super::overload::Scope;
 use super::reply::Reply;
 use super::sessions::{self, Sessions};
@@ -314,6 +314,7 @@ impl<'a> Work<'a> {
             pool: attempt.pool,
             offered,
             is_overdue: false,
+            is_retry: attempt.is_retry,
             redirected_to: attempt.redirected_to.into(),
         };
         outbox.insert(hop.hop_by_hop, open);

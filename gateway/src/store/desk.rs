@@ -4,90 +4,19 @@
 //! trips and one commit.
 
 use std::collections::BTreeSet;
-use std::path::Path;
 
 use gateway_ebpf::table::Shape;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+use super::common::{Common, damaged};
 use super::sql::{Sql, Value};
-use super::{Error, Result, Store, schema};
-use crate::hss::profile::{Catalog, Profile};
-use crate::hss::{Identifier, Record, Shelf, Sought, Vault};
-use crate::locate::{Change, Wildcard};
-use crate::trust;
+use super::{Result, Store};
+use crate::hss::{Identifier, Record, Shelf, Sought};
+use crate::locate::Change;
 
 /// States are padded to a multiple of this, so that a row is nearly always rewritten where it is.
 const STATE_ROOM: usize = 256;
-const LEAST_KEY_LEN: usize = 32;
-
-/// What all subscriptions share, kept from one transaction to the next.
-#[derive(Default)]
-pub struct Common {
-    /// The store's, when `catalog` was read.
-    stamp: Option<i64>,
-    pub catalog: Catalog,
-    /// Of the key that the store's secrets are under, once there is one.
-    pub(super) fingerprint: Option<String>,
-    pub vault: Option<Vault>,
-}
-
-impl Common {
-    pub(super) fn refresh(&mut self, sql: &mut (dyn Sql + 'static)) -> Result<()> {
-        let read = |row: &[Value]| (row[0].integer(), row[1].integer(), row[2].text().map(String::from));
-        let row = sql.rows("SELECT version, catalog, fingerprint FROM dgw_schema, dgw_hss", &[], read)?.pop();
-        let (version, stamp, fingerprint) = row.unwrap_or_default();
-        if version > schema::VERSION as i64 {
-            return Err(Error::Newer(version));
-        }
-        if self.fingerprint != fingerprint {
-            (self.fingerprint, self.vault) = (fingerprint, None);
-        }
-        if self.stamp != Some(stamp) {
-            (self.catalog, self.stamp) = (read_catalog(sql)?, Some(stamp));
-        }
-        Ok(())
-    }
-
-    /// Reads the key, if the store has any secrets and that has not been done.
-    pub fn unlock(&mut self, key_file: &Path) -> Result<()> {
-        if let Some(fingerprint) = self.fingerprint.as_ref().filter(|_| self.vault.is_none()) {
-            let vault = read_key(key_file)?;
-            if vault.fingerprint() != *fingerprint {
-                return Err(Error::Key(
-                    key_file.into(),
-                    "it is not the one that the store's keys are under".into(),
-                ));
-            }
-            self.vault = Some(vault);
-        }
-        Ok(())
-    }
-}
-
-pub(super) fn read_key(path: &Path) -> Result<Vault> {
-    let secret =
-        trust::secret(path, LEAST_KEY_LEN).map_err(|error| Error::Key(path.into(), error.to_string()))?;
-    Ok(Vault::new(&secret))
-}
-
-fn damaged(what: &str, cause: impl std::fmt::Display) -> Error {
-    Error::Unavailable(format!("{what} is damaged: {cause}"))
-}
-
-fn read_catalog(sql: &mut (dyn Sql + 'static)) -> Result<Catalog> {
-    let mut catalog = Catalog::default();
-    sql.query("SELECT name, xml FROM dgw_profiles", &[], &mut |row| {
-        let (name, profile) =
-            (row[0].string(), Profile::parse(&row[1].string()).map_err(|problem| problem.to_string()));
-        profile.and_then(|profile| catalog.insert(&name, profile)).map_err(|cause| damaged(&name, cause))
-    })?;
-    let wildcards = "SELECT identity FROM dgw_identities WHERE is_pattern = 1 ORDER BY identity";
-    let wildcards = sql.rows(wildcards, &[], |row| Wildcard::parse(&row[0].string())?.ok())?;
-    catalog.wildcards = wildcards.into_iter().flatten().collect();
-    catalog.wildcards.sort_by_key(|wildcard| std::cmp::Reverse(wildcard.fixed_len()));
-    Ok(catalog)
-}
 
 pub(super) fn encode(value: &impl Serialize) -> String {
     serde_json::to_string(value).expect("it has only texts as keys")
@@ -164,13 +93,23 @@ impl<'a> Desk<'a> {
 
     /// Puts the subscriptions that have these identities on the shelf.
     pub fn fetch<'k>(&mut self, keys: impl IntoIterator<Item = &'k str>) -> Result<()> {
-        let shelf = &mut self.shelf;
         let wanted: Vec<_> =
-            keys.into_iter().filter(|key| !shelf.has(key)).map(|key| [Value::Text(key)]).collect();
+            keys.into_iter().filter(|key| !self.shelf.has(key)).map(|key| [Value::Text(key)]).collect();
+        self.fetch_where("= $1", &wanted)
+    }
+
+    /// Puts the subscriptions on the shelf that have an identity which meets `condition` with any of `wanted`.
+    pub(super) fn fetch_where<const N: usize>(
+        &mut self,
+        condition: &str,
+        wanted: &[[Value; N]],
+    ) -> Result<()> {
+        let shelf = &mut self.shelf;
         let statement = format!(
-            "SELECT {RECORD} FROM dgw_identities i, dgw_subscriptions s {{,}} WHERE i.identity = $1 AND s.id = i.subscription"
+            "SELECT {RECORD} FROM dgw_identities i, dgw_subscriptions s {{,}}
+             WHERE i.identity {condition} AND s.id = i.subscription"
         );
-        self.sql.for_all(&statement, &wanted, &mut |row| {
+        self.sql.for_all(&statement, wanted, &mut |row| {
             if shelf.get(row[0].integer()).is_none() {
                 shelf.put(row[0].integer(), record(row)?);
             }

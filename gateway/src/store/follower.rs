@@ -1,6 +1,5 @@
 //! Keeps a [`Replica`] up with the store.
 
-use std::path::Path;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant, SystemTime};
@@ -9,11 +8,11 @@ use std::{io, thread};
 use tokio::sync::oneshot;
 use tracing::{info, warn};
 
-use super::read::Sink;
-use super::snapshot::{self, Snapshot};
-use super::{Error, Replica, Result, Store};
+use super::load::{Loader, fall_back, snapshot_place};
+use super::snapshot::Snapshot;
+use super::{Replica, Result, Store, Trouble};
 use crate::config;
-use crate::locate::{Change, Locations, Table, spellings_of};
+use crate::locate::{Change, Table};
 use crate::sys;
 
 /// How often the store is asked what is new.
@@ -22,93 +21,6 @@ const POLL: Duration = Duration::from_millis(200);
 const SNAPSHOT_CARE: Duration = Duration::from_secs(60);
 /// How long a write waits for routing to have it.
 const PATIENCE: Duration = Duration::from_secs(60);
-const BATCH: usize = 1 << 16;
-
-/// Puts all of a store in `locations`, and in a new snapshot if there is a place for one.
-struct Loader<'a> {
-    locations: &'a mut Locations,
-    expected: u64,
-    batch: Vec<Change>,
-    place: Option<&'a Path>,
-    draft: Option<io::Result<Snapshot>>,
-}
-
-impl<'a> Loader<'a> {
-    fn new(locations: &'a mut Locations, place: Option<&'a Path>) -> Self {
-        Self { locations, expected: 0, batch: Vec::new(), place, draft: None }
-    }
-
-    fn flush(&mut self) -> Result<()> {
-        self.locations.apply(&self.batch)?;
-        // Patterns come first and replace the table, so room for the rest is made after them.
-        self.expected = self.expected.saturating_sub(self.batch.drain(..).count() as u64);
-        Ok(self.locations.reserve(self.expected)?)
-    }
-}
-
-impl Sink for Loader<'_> {
-    fn expect(&mut self, rows: u64) -> Result<()> {
-        (self.expected, self.draft) = (rows, self.place.map(|place| Snapshot::draft(place, rows)));
-        Ok(())
-    }
-
-    fn take(&mut self, identity: &str, pool: Option<&str>) -> Result<()> {
-        if let Some(Ok(draft)) = &mut self.draft
-            && let Err(error) = draft.write(identity, pool)
-        {
-            self.draft = Some(Err(error));
-        }
-        self.batch.push(Change { identity: identity.into(), pool: pool.map(Into::into) });
-        if self.batch.len() == BATCH { self.flush() } else { Ok(()) }
-    }
-}
-
-fn snapshot_place(settings: &config::Store) -> Option<&Path> {
-    if let config::Store::Postgres { snapshot, .. } = settings { Some(snapshot) } else { None }
-}
-
-/// Fills `locations` from the snapshot, because the store has failed with `error`.
-fn fall_back(
-    settings: &config::Store,
-    locations: &mut Locations,
-    error: Error,
-) -> Result<(super::Cursor, SystemTime)> {
-    let (Error::Unavailable(cause), Some(place)) = (&error, snapshot_place(settings)) else {
-        return Err(error);
-    };
-    let mut loader = Loader::new(locations, None);
-    let moment = snapshot::read(place, &mut loader).and_then(|moment| loader.flush().map(|()| moment));
-    let moment = moment.map_err(|other| {
-        Error::Unavailable(format!("{cause}; nor can its snapshot {}: {other}", place.display()))
-    })?;
-    warn!(version = moment.0.version, "{error}; using the snapshot {}", place.display());
-    Ok(moment)
-}
-
-/// Adds the store's rows to `locations` once, without a gateway: all, or those that `identity` could match.
-pub fn read_into(settings: &config::Store, locations: &mut Locations, identity: Option<&str>) -> Result<()> {
-    let mut store = match Store::open_existing(settings) {
-        Ok(Some(store)) => store,
-        Ok(None) => return Ok(()),
-        Err(error) => return fall_back(settings, locations, error).map(drop),
-    };
-    let shape = locations.table().shape;
-    let mut loader = Loader::new(locations, None);
-    if let Some(identity) = identity {
-        let exact = spellings_of(identity, &shape)
-            .iter()
-            .map(|spelling| store.located(spelling))
-            .collect::<Result<Vec<_>>>()?;
-        store
-            .patterns()?
-            .into_iter()
-            .chain(exact.into_iter().flatten())
-            .try_for_each(|row| loader.take(&row.identity, Some(&row.pool)))?;
-    } else {
-        store.dump(&mut loader)?;
-    }
-    loader.flush()
-}
 
 /// Has the follower look now. It ends when the last of these is dropped.
 #[derive(Clone)]
@@ -155,21 +67,18 @@ impl Follower {
     pub fn spawn(mut self, publish: impl Fn(Arc<Table>) + Send + 'static) -> io::Result<Nudge> {
         let (nudge, nudges) = mpsc::sync_channel::<oneshot::Sender<()>>(256);
         let follow = move || {
-            let (mut store, mut last_error) = (None, String::new());
+            let (mut store, mut trouble) = (None, Trouble::default());
             loop {
                 let first = match nudges.recv_timeout(POLL) {
                     Err(mpsc::RecvTimeoutError::Disconnected) => return,
                     first => first.ok(),
                 };
                 let waiting: Vec<_> = first.into_iter().chain(nudges.try_iter()).collect();
-                let error =
-                    self.look(&mut store, &publish).err().map(|error| error.to_string()).unwrap_or_default();
-                match (error == last_error, error.is_empty()) {
-                    (true, _) => {}
-                    (false, true) => info!("the store is back"),
-                    (false, false) => warn!("{error}; routing goes on from memory"),
+                match trouble.news(self.look(&mut store, &publish).err().as_ref()) {
+                    Some(Ok(())) => info!("the store is back"),
+                    Some(Err(error)) => warn!("{error}; routing goes on from memory"),
+                    None => {}
                 }
-                last_error = error;
                 drop(waiting);
             }
         };
@@ -185,9 +94,12 @@ impl Follower {
     }
 
     fn catch_up(&mut self, store: &mut Store, publish: Publish) -> Result<()> {
-        let is_care_due = snapshot_place(&self.settings).is_some()
-            && self.snapshot_at.is_none_or(|at| at.elapsed() >= SNAPSHOT_CARE);
-        let needs_snapshot = is_care_due && self.snapshot.as_ref().is_none_or(Snapshot::is_overgrown);
+        let due = snapshot_place(&self.settings)
+            .filter(|_| self.snapshot_at.is_none_or(|at| at.elapsed() >= SNAPSHOT_CARE));
+        let wanted = due.filter(|_| self.snapshot.as_ref().is_none_or(Snapshot::is_overgrown));
+        // Reading all of the store is too dear for a snapshot that cannot be written.
+        let (is_care_due, needs_snapshot) =
+            (due.is_some(), wanted.is_some_and(|place| Snapshot::probe(place).is_ok()));
         let Some(since) = self.replica.state().cursor.filter(|_| !needs_snapshot) else {
             return self.read_all(store, publish);
         };

@@ -8,8 +8,8 @@ use super::sql::{Sql, Value};
 use super::write::Transaction;
 use super::{Error, Result, Store};
 use crate::config::Config;
-use crate::locate::file::{self, Reading};
-use crate::locate::{Clash, Quota, Row, shape_for};
+use crate::locate::{Clash, Quota, Row, file, shape_for};
+use crate::table::Reading;
 use crate::text::FileError;
 
 const CLEAN_UP: &str = "DROP TABLE IF EXISTS dgw_staged; DROP TABLE IF EXISTS dgw_merged";

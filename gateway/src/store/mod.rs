@@ -3,9 +3,13 @@
 //!
 //! All calls block, and none may be made from an async task.
 
+mod clerk;
+mod common;
+mod configured;
 mod desk;
 mod follower;
 mod import;
+mod load;
 mod notices;
 mod postgres;
 mod read;
@@ -20,13 +24,16 @@ mod write;
 use std::io;
 use std::path::PathBuf;
 
-pub use desk::{Common, Desk};
-pub use follower::{Follower, Nudge, read_into};
+pub use common::Common;
+pub use configured::{check_files, prepare_hss};
+pub use desk::Desk;
+pub use follower::{Follower, Nudge};
 pub use import::Imported;
+pub use load::read_into;
 pub use notices::{Posted, Room};
 pub use read::{Cursor, Location};
 pub use replica::Replica;
-pub use subscriptions::{Provisioned, Provisioning, check_files, prepare_hss};
+pub use subscriptions::{Provisioned, Provisioning};
 pub use write::Written;
 
 use self::sql::Sql;
@@ -52,6 +59,18 @@ pub enum Error {
 
 type Result<T> = std::result::Result<T, Error>;
 
+/// The last failure, so that one is logged when it starts and when it ends.
+#[derive(Default)]
+pub struct Trouble(Option<String>);
+
+impl Trouble {
+    /// How things stand, if that has changed.
+    pub fn news(&mut self, error: Option<&Error>) -> Option<std::result::Result<(), &str>> {
+        let before = std::mem::replace(&mut self.0, error.map(ToString::to_string));
+        (before != self.0).then(|| self.0.as_deref().map_or(Ok(()), Err))
+    }
+}
+
 /// One connection.
 pub struct Store {
     sql: Box<dyn Sql>,
@@ -65,16 +84,25 @@ impl Store {
         Ok(store)
     }
 
-    /// Like `open`, but it makes nothing: `None` if the store has never been used.
+    /// For reading locations. It makes and upgrades nothing, since older gateways may be using the store.
+    /// `None` if that has never been used.
     pub fn open_existing(settings: &config::Store) -> Result<Option<Self>> {
         if matches!(settings, config::Store::Sqlite(path) if !path.exists()) {
             return Ok(None);
         }
         let mut store = Self::connect(settings)?;
-        if schema::version(&mut *store.sql)? == 0 {
-            return Ok(None);
+        match schema::known(schema::version(&mut *store.sql)?)? {
+            0 => return Ok(None),
+            1 => store.sql.script(schema::AS_IF_UPGRADED)?,
+            _ => {}
         }
-        schema::migrate(&mut *store.sql, schema::STEPS).map(|()| Some(store))
+        Ok(Some(store))
+    }
+
+    /// Like `open_existing`, for the built-in HSS. `None` too if the schema is from before it.
+    pub fn open_subscriptions(settings: &config::Store) -> Result<Option<Self>> {
+        let Some(mut store) = Self::open_existing(settings)? else { return Ok(None) };
+        Ok((schema::version(&mut *store.sql)? > 1).then_some(store))
     }
 
     fn connect(settings: &config::Store) -> Result<Self> {

@@ -1,11 +1,10 @@
 //! RTRs and PPRs that wait to be sent. Any gateway that reaches the S-CSCF may take one.
 
-use std::time::SystemTime;
-
 use super::desk::{Desk, decode, encode};
 use super::sql::{Sql, Value};
 use super::{Result, Store};
 use crate::hss::Notice;
+use crate::time;
 
 pub struct Posted {
     pub id: i64,
@@ -18,7 +17,7 @@ pub struct Posted {
 
 impl Posted {
     pub fn now() -> i64 {
-        SystemTime::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_millis() as i64)
+        time::since_epoch().as_millis() as i64
     }
 }
 

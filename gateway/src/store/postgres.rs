@@ -34,14 +34,15 @@ static DIALECT: Dialect = Dialect {
     begin_reading: "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY",
     // The locks' numbers are "dgw" and "hss" in ASCII.
     begin_writing: begin_with!(6580087),
-    begin_serving: begin_with!(6845299),
+    // A gateway that freezes with this lock must not stop the others' registrations.
+    begin_serving: concat!(begin_with!(6845299), "; SET LOCAL idle_in_transaction_session_timeout = '5s'"),
     lock_subscriptions: "SELECT pg_advisory_xact_lock(6845299)",
     before_merging: "ANALYZE dgw_merged",
     has_schema: "SELECT count(to_regclass('dgw_schema'))",
     only_new: "WHERE NOT EXISTS (SELECT 1 FROM dgw_locations l WHERE l.identity = m.identity)",
 };
 
-/// A server that says nothing for this long is taken to be gone.
+/// A server that says nothing for this long is probed, and after a few times as long taken to be gone.
 const PATIENCE: Duration = Duration::from_secs(3);
 
 impl From<postgres::Error> for Error {
@@ -76,7 +77,8 @@ pub fn settings(url: &Secret, folder: &Path) -> Result<(Config, ClientConfig)> {
         .connect_timeout(PATIENCE)
         .keepalives_idle(PATIENCE)
         .keepalives_interval(PATIENCE)
-        .keepalives_retries(3);
+        .keepalives_retries(3)
+        .tcp_user_timeout(PATIENCE * 5);
 
     let roots = match authorities.filter(|path| path != "system") {
         _ if !verifies => return Ok((config, trust::pinned(None))),
@@ -93,9 +95,11 @@ pub fn settings(url: &Secret, folder: &Path) -> Result<(Config, ClientConfig)> {
 pub fn connect(url: &Secret, folder: &Path) -> Result<Client> {
     let (config, tls) = settings(url, folder)?;
     let mut client = config.connect(MakeRustlsConnect::new(tls))?;
+    // The server probes too, so that a gateway whose host has vanished does not keep its locks.
     client.batch_execute(
         "SET work_mem = '64MB'; SET client_min_messages = error; SET jit = off; SET enable_hashagg = off;
-         SET random_page_cost = 1.1",
+         SET random_page_cost = 1.1; SET tcp_keepalives_idle = 3; SET tcp_keepalives_interval = 3;
+         SET tcp_keepalives_count = 3",
     )?;
     Ok(client)
 }

@@ -39,6 +39,11 @@ pub const STEPS: &[&str] = &["
         WHERE NOT EXISTS (SELECT 1 FROM dgw_locations l WHERE l.identity = i.identity);
 "];
 
+/// Lets one connection read the locations of version 1 as it reads today's.
+pub const AS_IF_UPGRADED: &str = "
+    CREATE TEMP VIEW dgw_located AS SELECT identity, pool, is_pattern FROM dgw_locations;
+    CREATE TEMP VIEW dgw_identities AS SELECT identity FROM dgw_locations WHERE false";
+
 pub const VERSION: usize = STEPS.len();
 
 /// Zero if there is no schema yet.
@@ -52,8 +57,11 @@ pub fn version(sql: &mut (dyn Sql + 'static)) -> Result<i64> {
 
 /// A newer gateway may upgrade the schema while this one runs.
 pub fn require_current(sql: &mut (dyn Sql + 'static)) -> Result<()> {
-    let version = sql.integer("SELECT version FROM dgw_schema", &[])?;
-    if version > VERSION as i64 { Err(Error::Newer(version)) } else { Ok(()) }
+    known(sql.integer("SELECT version FROM dgw_schema", &[])?).map(drop)
+}
+
+pub fn known(version: i64) -> Result<i64> {
+    if version > VERSION as i64 { Err(Error::Newer(version)) } else { Ok(version) }
 }
 
 /// Takes all the steps that are due, or none.

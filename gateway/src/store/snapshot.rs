@@ -12,6 +12,7 @@ use std::time::{Duration, SystemTime};
 use super::read::Sink;
 use super::{Cursor, Result};
 use crate::locate::Change;
+use crate::time;
 
 const HEADER: &str = "dgw-snapshot 1 ";
 
@@ -73,12 +74,17 @@ impl Snapshot {
         Ok(Self { path: path.into(), file, rows, appended: 0 })
     }
 
+    /// Whether `draft` would work.
+    pub fn probe(path: &Path) -> io::Result<()> {
+        File::create(draft_of(path)).and_then(|_| fs::remove_file(draft_of(path)))
+    }
+
     pub fn write(&mut self, identity: &str, pool: Option<&str>) -> io::Result<()> {
         writeln!(self.file, "{identity}\t{}", pool.unwrap_or_default())
     }
 
     fn mark(&mut self, cursor: Cursor) -> io::Result<()> {
-        let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
+        let now = time::since_epoch().as_secs();
         writeln!(self.file, "\t{} {} {now}", cursor.version, cursor.stamp)?;
         self.file.flush()
     }

@@ -1,4 +1,4 @@
-//! Provisioning the built-in HSS. Each write is one transaction and one version, like a write of locations.
+//! Importing subscriptions and profiles.
 
 use std::collections::HashMap;
 use std::collections::hash_map::Entry;
@@ -7,23 +7,21 @@ use std::path::Path;
 
 use serde::Serialize;
 use siphasher::sip128::{Hasher128, SipHasher13};
-use tracing::warn;
 
-use super::desk::{self, Common, Desk, RECORD};
+use super::clerk::{Clerk, with_clerk};
+use super::common::{self, Common};
+use super::desk::{self, Desk, RECORD};
 use super::sql::Value;
-use super::write::{MAX_LOGGED, Transaction};
-use super::{Error, Result, Store, Written};
+use super::{Error, Result, Store};
 use crate::config::Config;
 use crate::hss::file::{self, Item, Source};
-use crate::hss::{Defaults, Draft, Effect, Identifier, Reason, Shelf, Sought, Vault};
+use crate::hss::{Defaults, Draft, Effect, Identifier, Vault};
 use crate::locate::{Quota, shape_for};
-use crate::table::Reading;
 use crate::text::FileError;
 use crate::trust;
 
 /// So many subscriptions are fetched and saved together.
 const CHUNK: usize = 1000;
-const MAX_REASON_TEXT: usize = 255;
 
 #[derive(Default)]
 pub struct Provisioning<'a> {
@@ -47,45 +45,6 @@ pub struct Provisioned {
     pub notices: u64,
     pub version: i64,
     pub dry_run: bool,
-}
-
-/// A write that is under way.
-struct Clerk<'a> {
-    desk: Desk<'a>,
-    /// What has become of each identity, until there are too many to log.
-    moves: HashMap<String, Option<String>>,
-    notices: u64,
-}
-
-impl Clerk<'_> {
-    fn save(&mut self) -> Result<()> {
-        self.notices += self.desk.shelf.notices.len() as u64;
-        let changes = self.desk.save()?;
-        if self.moves.len() as u64 <= MAX_LOGGED {
-            self.moves.extend(changes.into_iter().map(|change| (change.identity, change.pool)));
-        }
-        Ok(())
-    }
-}
-
-/// Does `work` with the HSS's lock too, and logs the identities that it moves.
-fn with_clerk<T>(
-    transaction: &mut Transaction,
-    config: &Config,
-    work: impl FnOnce(&mut Clerk) -> Result<T>,
-) -> Result<T> {
-    transaction.sql.script(transaction.sql.dialect().lock_subscriptions)?;
-    let mut common = Common::default();
-    let mut clerk =
-        Clerk { desk: Desk::new(transaction.sql, &mut common)?, moves: HashMap::new(), notices: 0 };
-    let outcome = work(&mut clerk)?;
-    clerk.save()?;
-    let moves = clerk.moves;
-    transaction.log_unless_placed(&moves)?;
-    if moves.len() as u64 > MAX_LOGGED || moves.keys().any(|key| key.contains('!')) {
-        transaction.check_patterns(&shape_for(config), |_, clash| Error::Invalid(clash.to_string()))?;
-    }
-    Ok(outcome)
 }
 
 fn builtin_pool<'a>(config: &'a Config, name: Option<&str>) -> std::result::Result<&'a str, String> {
@@ -165,6 +124,9 @@ impl<'a> Importer<'a, '_> {
             (&mut self.clerk.desk, || self.waiting.iter().map(|(.., draft)| &draft.subscription));
         desk.fetch(drafts().flat_map(|draft| draft.identifiers()).map(Identifier::key))?;
         let privates = drafts().flat_map(|draft| &draft.privates).map(|private| &private.impi);
+        let sims: Vec<_> = privates.clone().flat_map(Identifier::keys_of_sim).collect();
+        let sims = sims.iter().map(|keys| [Value::Text(keys.start()), Value::Text(keys.end())]);
+        desk.fetch_where("BETWEEN $1 AND $2", &sims.collect::<Vec<_>>())?;
         let new: Vec<_> = privates
             .filter(|impi| !desk.shelf.has(impi.key()))
             .map(|impi| [Value::Text(impi.sim())])
@@ -220,7 +182,7 @@ impl Desk<'_> {
             return Ok(Vault::new(""));
         }
         trust::make_secret(key_file).map_err(|error| Error::Key(key_file.into(), error.to_string()))?;
-        let vault = desk::read_key(key_file)?;
+        let vault = common::read_key(key_file)?;
         self.sql.execute("UPDATE dgw_hss SET fingerprint = $1", &[Value::Text(&vault.fingerprint())])?;
         Ok(vault)
     }
@@ -264,7 +226,7 @@ impl Store {
             Ok(())
         };
         let written = self.write(source, !order.dry_run, |transaction| {
-            with_clerk(transaction, config, |clerk| import(clerk, &mut totals))?;
+            with_clerk(transaction, config, Common::default(), |clerk| import(clerk, &mut totals))?;
             let Provisioned { rows, added, changed, profiles, .. } = totals;
             transaction.rows = added + changed + profiles;
             Ok(format!(
@@ -276,84 +238,4 @@ impl Store {
             written => Ok(Provisioned { version: written?.version, ..totals }),
         }
     }
-
-    /// Does `change` to the subscription with this identity. `rows` is zero if there is none.
-    fn change_subscription(
-        &mut self,
-        config: &Config,
-        identity: &str,
-        source: &str,
-        change: impl FnOnce(&mut Shelf, i64, &str) -> String,
-    ) -> Result<Written> {
-        let sought = Sought::either(identity, &shape_for(config));
-        self.write(source, true, |transaction| {
-            let summary = with_clerk(transaction, config, |Clerk { desk, .. }| {
-                // No wildcard is matched: a slip must not take all of its other users along.
-                desk.fetch(sought.keys())?;
-                Ok(desk.shelf.find(&sought).map(|(id, key)| change(&mut desk.shelf, id, key)))
-            })?;
-            transaction.rows = summary.is_some().into();
-            Ok(summary.unwrap_or_default())
-        })
-    }
-
-    pub fn delete_subscription(&mut self, config: &Config, identity: &str, source: &str) -> Result<Written> {
-        self.change_subscription(config, identity, source, |shelf, id, key| {
-            shelf.delete(id);
-            format!("deleted the subscription of {key}")
-        })
-    }
-
-    /// Returns how many RTRs that takes, or `None` for an unknown identity.
-    pub fn deregister(
-        &mut self,
-        config: &Config,
-        identity: &str,
-        (reason, text): (Reason, Option<&str>),
-        source: &str,
-    ) -> Result<Option<usize>> {
-        if text.is_some_and(|text| text.len() > MAX_REASON_TEXT) {
-            return Err(Error::Invalid(format!("the text is longer than {MAX_REASON_TEXT} bytes")));
-        }
-        let mut notices = None;
-        self.change_subscription(config, identity, source, |shelf, id, key| {
-            notices = Some(shelf.deregister(id, key, reason, text.filter(|text| !text.is_empty())));
-            format!("de-registered {key}")
-        })?;
-        Ok(notices)
-    }
-}
-
-fn configured_files(config: &Config) -> Vec<Source<'_>> {
-    let reading = Reading { encoding: config.locator.encoding, progress: None };
-    config.hss.files.iter().map(|path| Source { path, reading, name: None, may_include: true }).collect()
-}
-
-/// The first fault in `[hss] files` that shows without the store.
-pub fn check_files(config: &Config) -> std::result::Result<(), FileError> {
-    let defaults = Defaults {
-        shape: &shape_for(config),
-        vault: &Vault::new(""),
-        realm: config.node.realm.as_str(),
-        domain: None,
-    };
-    configured_files(config).iter().try_for_each(|source| file::read(source, &defaults, &mut |_, _| Ok(())))
-}
-
-/// For a start or a reload: checks the key, and imports `[hss] files`. A database that is down stops neither.
-pub fn prepare_hss(config: &Config) -> Result<()> {
-    let Some(settings) = config.store.as_ref().filter(|_| config.has_builtin()) else { return Ok(()) };
-    let (sources, source) = (&configured_files(config), format!("[hss] files of {}", config.node.host));
-    let outcome = Store::open(settings).and_then(|mut store| {
-        store.at_desk(&mut Common::default(), false, |desk| desk.common.unlock(&config.hss.key_file))?;
-        let order = Provisioning { sources, ..Provisioning::default() };
-        if sources.is_empty() { Ok(()) } else { store.provision(config, &order, &source).map(drop) }
-    });
-    match outcome {
-        Err(error @ Error::Unavailable(_)) => {
-            warn!("{error}; the HSS's key is not checked, nor its files imported")
-        }
-        outcome => outcome?,
-    }
-    Ok(())
 }

@@ -2,7 +2,6 @@
 //! gateways that follow.
 
 use std::collections::HashMap;
-use std::time::SystemTime;
 
 use gateway_ebpf::table::{Layer, Shape};
 use serde::Serialize;
@@ -11,6 +10,7 @@ use super::sql::{Sql, Value};
 use super::{Error, Result, Store, read, schema};
 use crate::config::Config;
 use crate::locate::{Clash, Patterns, Row, shape_for};
+use crate::time;
 
 /// A write of more rows than this is not logged row by row. Followers then read everything again.
 pub(super) const MAX_LOGGED: u64 = 100_000;
@@ -102,7 +102,7 @@ impl Transaction<'_> {
     }
 
     fn finish(&mut self, source: &str, summary: &str) -> Result<()> {
-        let now = SystemTime::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_secs() as i64);
+        let now = time::since_epoch().as_secs() as i64;
         let [version, stamp, at] = [self.version, fastrand::i64(1..), now].map(Value::Integer);
         let event = [version, stamp, at, Value::Text(source), Value::Text(summary)];
         self.sql.execute("INSERT INTO dgw_history VALUES ($1, $2, $3, $4, $5, 1)", &event)?;
@@ -120,7 +120,7 @@ impl Transaction<'_> {
     }
 }
 
-fn refuse(_: &mut Transaction, clash: Clash) -> Error {
+pub(super) fn refuse(_: &mut Transaction, clash: Clash) -> Error {
     Error::Invalid(clash.to_string())
 }
 

@@ -95,9 +95,9 @@ fn serve(request: Message) {
         question.answer(shelf, &context, &dgw::route::reply::origin_avps(&CONFIG.node), &mut answer);
         assert!(Message::known(&answer).check().is_ok() && Message::known(&answer).result().is_some());
         for notice in std::mem::take(&mut shelf.notices) {
-            notice
-                .request(shelf, &context, 1)
-                .inspect(|notice| assert!(Message::known(notice).check().is_ok()));
+            if let Ok(Some(request)) = notice.request(shelf, &context, 1) {
+                assert!(Message::known(&request).check().is_ok());
+            }
         }
         for id in std::mem::take(&mut shelf.touched).into_keys() {
             assert!(shelf.get(id).is_none_or(|record| record.state.fits(&record.subscription)));

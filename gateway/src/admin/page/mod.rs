@@ -1,4 +1,4 @@
-//! The status page. It needs no token, and so shows nothing that `/metrics` would not.
+//! The status page. It needs no token, and so shows nothing of subscribers, and no address.
 
 use std::collections::HashMap;
 use std::sync::Arc;

@@ -3,7 +3,8 @@
 use super::{Context, Question, Verdict, unable};
 use crate::cx::assignment::*;
 use crate::cx::{feature, outcome};
-use crate::hss::state::{Registration, Restoration};
+use crate::hss::restoration::Restoration;
+use crate::hss::state::Registration;
 use crate::hss::{Record, RecordId, Server, Shelf, Sought};
 use crate::wire::{Builder, Fault, Outcome, id, result};
 
@@ -149,7 +150,7 @@ impl<'a> Assignment<'a> {
         if is_forced || !has_it || record.state.sets[set].is_stale {
             let (impi, shares) = (&subscription.privates[user].impi, self.asker.has(feature::SHARED_IFC));
             let data = self.context.catalog.user_data(impi, &subscription.sets[set], shares);
-            body.put(id::USER_DATA, data.ok_or_else(|| unable("the user's profile is too long"))?);
+            body.put(id::USER_DATA, data.ok_or_else(super::too_long)?);
         }
         subscription.charging.write(body);
         if subscription.privates.len() > 1 {

@@ -172,3 +172,7 @@ impl<'a> Question<'a> {
         })
     }
 }
+
+pub(super) fn too_long() -> Fault {
+    unable("the user's profile is too long")
+}

@@ -6,6 +6,9 @@ use xml::reader::{ParserConfig, XmlEvent};
 
 /// The schema itself needs ten levels.
 const MAX_DEPTH: usize = 32;
+/// Each element and each attribute gets a copy of its namespace.
+const MAX_URI: usize = 255;
+const MAX_NAMESPACES: usize = 64;
 pub const MAX_LEN: usize = 128 << 10;
 
 /// What is wrong with a document, and on which line.
@@ -57,6 +60,12 @@ pub fn parse(text: &str) -> Result<Vec<Element>, Problem> {
             XmlEvent::Doctype { .. } => return Err(problem("a profile has no DOCTYPE")),
             XmlEvent::StartElement { .. } if open.len() == MAX_DEPTH => {
                 return Err(problem("it is nested too deeply"));
+            }
+            XmlEvent::StartElement { namespace, .. }
+                if namespace.0.len() > MAX_NAMESPACES
+                    || namespace.0.values().any(|uri| uri.len() > MAX_URI) =>
+            {
+                return Err(problem("it has too many namespaces, or one that is too long"));
             }
             XmlEvent::StartElement { mut name, attributes, .. } => {
                 if *own.get_or_insert_with(|| name.namespace.clone()) == name.namespace {

@@ -89,6 +89,20 @@ fn a_sim_keeps_its_number_and_its_sequence_whatever_the_next_batch_lacks() {
 }
 
 #[test]
+fn a_sim_keeps_its_sequence_when_its_subscription_gives_it_another_domain() {
+    let whole = |domain: &str, sqn: u64| {
+        filled(&format!(
+            "[[subscription]]\nsets = [{{ impu = ['sip:u@x'] }}]\nprivates = [{{ impi = 'b@x', password = 'p' }},
+            {{ impi = '001010000000001@{domain}', k = '<K>', opc = '<OPC>', sqn = {sqn} }}]"
+        ))
+    };
+    let mut hss = Hss::empty();
+    assert_eq!(hss.import(whole("old", 99)), Ok(vec![Effect::Added]));
+    assert_eq!(hss.import(whole("new", 0)), Ok(vec![Effect::Changed]));
+    assert_eq!(hss.record("b@x").state.privates[1].sqn, 99);
+}
+
+#[test]
 fn rows_share_a_set_and_leave_the_rest_of_a_subscription_alone() {
     let mut hss = Hss::after(&["MAR a@x sip:a@x", "SAR a@x sip:a@x type=1"]);
     let before = hss.record("a@x").clone();

@@ -167,7 +167,7 @@ impl Hss {
     fn take_notices(&mut self) -> Vec<(Notice, Vec<u8>)> {
         self.with_context(|shelf, context| {
             let sent = |notice: Notice| {
-                let request = notice.request(shelf, context, 1)?;
+                let request = notice.request(shelf, context, 1).unwrap()?;
                 assert_eq!(cx::check(&Message::known(&request)), Ok(()));
                 Some((notice, request))
             };

@@ -76,7 +76,7 @@ fn an_operator_ends_a_set_a_private_identity_or_all() {
     [1, 3].into_iter().for_each(|id| hss.shelf.delete(id));
     assert_eq!(
         hss.notices().join("; "),
-        ends("PERMANENT_TERMINATION") + "; RTR one service@x PERMANENT_TERMINATION"
+        ends("PERMANENT_TERMINATION") + "; RTR one service@x sip:conf-![0-9]+!@x PERMANENT_TERMINATION"
     );
 }
 

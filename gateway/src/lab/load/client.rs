@@ -5,13 +5,15 @@ use std::time::Instant;
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::Run;
+use super::{Pace, Run};
 use crate::lab::{Peer, Query};
 use crate::peer::Identity;
 use crate::wire::{Message, id, result};
 
 /// Answers to this many lost requests are still recognised as late, and not as doubled.
 const MAX_GIVEN_UP: usize = 1 << 16;
+/// At a set rate, requests count as lost while the node leaves this many bytes unread.
+const MAX_UNSENT: usize = 16 << 20;
 
 struct Asked {
     due: Instant,
@@ -55,7 +57,7 @@ impl Client {
         let (user, step) = self.sequels.pop().unwrap_or_else(|| run.draw());
         let command = plan.mix[step];
         run.tally.sent += 1;
-        if !self.is_up {
+        if !self.is_up || matches!(plan.pace, Pace::Rate(_)) && self.out.len() > MAX_UNSENT {
             run.tally.lost += 1;
             return;
         }

@@ -104,6 +104,7 @@ pub struct Generator {
 const TIMER: Token = Token(usize::MAX);
 /// How often lost requests are looked for.
 const SWEEP: Duration = Duration::from_millis(100);
+const MAX_BURST: usize = 4096;
 
 impl Generator {
     pub fn connect(target: SocketAddr, plan: &Plan) -> io::Result<Self> {
@@ -165,9 +166,10 @@ impl Generator {
                 Pace::Rate(rate) => {
                     while run.tally.sent < quota {
                         let due = start + Duration::from_secs_f64(run.tally.sent as f64 / rate);
-                        if due > now {
-                            self.timer
-                                .set(Expiration::OneShot((due - now).into()), TimerSetTimeFlags::empty())?;
+                        // At a rate that is out of reach, answers must still be read.
+                        if due > now || ready.len() >= self.clients.len() + MAX_BURST {
+                            let wait = (due - now).max(Duration::from_nanos(1));
+                            self.timer.set(Expiration::OneShot(wait.into()), TimerSetTimeFlags::empty())?;
                             break;
                         }
                         let index = run.tally.sent as usize % self.clients.len();

@@ -60,12 +60,14 @@ fn an_inner_name_is_masked_on_the_way_out_and_restored_on_the_way_in() {
     let request = world.request("c", command::LOCATION_INFO, ALICE, |_| ());
     world.send("c", &changed(&request, id::SESSION_ID, Some(b"inner-hss")));
     world.succeed("inner-hss", &world.take_one("inner-hss"), |answer| {
-        _ = answer
-            .put(id::ROUTE_RECORD, "inner-agent")
-            .put(id::ERROR_MESSAGE, "ask inner-hss")
-            .group(id::id(10415, 618), |charging| {
-                _ = charging.put(id::id(10415, 621), "aaa://inner-cdf:3868")
-            })
+        _ = answer.put(id::ROUTE_RECORD, "inner-agent").put(id::ERROR_MESSAGE, "ask inner-hss").group(
+            id::id(10415, 618),
+            |charging| {
+                _ = charging
+                    .put(id::id(10415, 621), "aaa://inner-cdf:3868")
+                    .put(id::id(10415, 622), "inner-cdf")
+            },
+        )
     });
     let answer = changed(&world.take_one("c"), id::SESSION_ID, None);
     let mask = texts(&answer, id::ORIGIN_HOST)[0];

@@ -180,6 +180,16 @@ fn a_redirect_is_followed_and_kept_as_its_usage_says() {
 }
 
 #[test]
+fn a_request_that_may_have_been_carried_out_keeps_its_t_flag_through_a_redirect() {
+    let mut world = world("");
+    world.ask(ALICE, |_| ());
+    world.take_one("e1");
+    world.disconnect("e1");
+    redirect(&world, "e2", "w1", None);
+    assert!(is_retry(&world.take_one("w1")));
+}
+
+#[test]
 fn a_circle_of_redirects_ends_and_one_to_strangers_is_the_askers_to_follow() {
     let mut world = world("");
     world.ask(ALICE, |_| ());

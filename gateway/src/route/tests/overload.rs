@@ -146,5 +146,5 @@ fn a_client_that_never_reads_holds_a_bounded_queue() {
     let mut world = world("[limits]\nqueue_bytes = 65536\nmessage_bytes = 4096");
     (0..5000).for_each(|_| _ = world.ask(NOBODY, NORMAL));
     assert_eq!(world.link("c").answer_backlog(), None, "its connection is told to close");
-    assert!(world.take("c").concat().len() < 70_000);
+    assert!(world.take("c").concat().len() < 65536 + 2 * 4096 + 512);
 }

@@ -1,5 +1,7 @@
 //! The task of one connection.
 
+mod admission;
+
 use std::future::poll_fn;
 use std::io::{self, ErrorKind};
 use std::net::SocketAddr;
@@ -13,16 +15,16 @@ use tokio::sync::mpsc;
 use tokio::time::{Instant, sleep, timeout};
 use tracing::{debug, info, warn};
 
-use super::wire::{Port, SharedWire, Wire};
+use super::wire::{SharedWire, Wire};
 use super::{Agent, worker};
-use crate::config::{self, Name, Transport};
+use crate::config::{self, Transport};
 use crate::inbox::Inbox;
 use crate::locate::Table;
-use crate::peer::{Admission, Cause, End, Event, Identity, Local, Session};
+use crate::peer::{Cause, End, Event, Identity, Local, Session};
 use crate::route::Link;
 use crate::time::Time;
 use crate::transport::Stream;
-use crate::wire::{Fault, Message, command, result};
+use crate::wire::{Message, command, flag};
 
 /// A CER or CEA is no longer than this, so a stranger can make us hold little.
 const MAX_GREETING: usize = 16 << 10;
@@ -32,8 +34,6 @@ const TURN: usize = 32 << 10;
 const PIPELINE: usize = 2 << 10;
 /// How often a connection asks again whether it may become its peer's link.
 const RECHECK: Duration = Duration::from_millis(20);
-/// How long a peer's old link has to turn out dead when that peer connects again.
-const SECOND_THOUGHTS: Duration = Duration::from_millis(500);
 /// So many connections from addresses that nobody may use are told so. They can keep no peer out.
 const MAX_STRANGERS: usize = 16;
 /// How long the last bytes may take to be written.
@@ -139,7 +139,7 @@ impl Connection {
         let stream = tls.and_then(|tls| Stream::new(socket, transport, tls)).map_err(failure)?;
         let node = &config.node;
         let local = Local {
-            identity: Identity { host: node.host.clone(), realm: node.realm.clone() },
+            identity: node.into(),
             addresses: if node.addresses.is_empty() {
                 stream.local_addresses()
             } else {
@@ -256,7 +256,10 @@ impl Connection {
                 if index % Table::LOOK_AHEAD == 0 && rest.len() >= PIPELINE && self.link.is_some() {
                     work.anticipate(rest);
                 }
-                let message = match Message::first(rest, limit) {
+                // An answer echoes parts of its request, which must not cost a server its link.
+                let is_answer =
+                    self.link.is_some() && rest.get(4).is_none_or(|flags| flags & flag::REQUEST == 0);
+                let message = match Message::first(rest, limit << u8::from(is_answer)) {
                     Ok(Some(message)) => message,
                     Ok(None) => break,
                     Err(error) => {
@@ -292,25 +295,7 @@ impl Connection {
             Command::Probe => self.session.probe(),
             Command::Yield => self.session.end(End::Superseded),
             Command::Stop => self.session.disconnect(Cause::Rebooting, Time::now()),
-            Command::Review => {
-                let Some(link) = &self.link else { return };
-                match self.settings_of(&link.identity.host) {
-                    Ok(settings) if settings == link.settings() => {}
-                    Ok(settings) => {
-                        link.configure(settings);
-                        self.agent.router.set_usable(link, link.is_usable());
-                    }
-                    Err(_) => {
-                        // It is told to stay away only if its name is gone.
-                        let is_known =
-                            self.agent.config().peer(&link.identity.host, self.remote.ip()).is_some();
-                        self.session.disconnect(
-                            if is_known { Cause::Rebooting } else { Cause::DoNotWantToTalk },
-                            Time::now(),
-                        );
-                    }
-                }
-            }
+            Command::Review => self.review(),
         }
     }
 
@@ -337,98 +322,6 @@ impl Connection {
                 _ => {}
             }
         }
-    }
-
-    /// The entry under which `host` may use this connection.
-    fn settings_of(&self, host: &Name) -> Result<Arc<config::Peer>, Fault> {
-        let refusal = |reason| Fault::new(result::UNKNOWN_PEER, reason);
-        let unknown = || refusal("this name is not allowed from this address");
-        let (config, address) = (self.agent.config(), self.remote.ip());
-        let (transport, is_certified) =
-            Self::with_wire(&self.wire, |wire| (wire.stream.transport(), wire.stream.may_be(host)));
-        let settings = config.peer(host, address).ok_or_else(unknown)?;
-        let is_resolved =
-            || self.agent.peers.lock().resolved.get(host).is_some_and(|known| known.contains(&address));
-        let is_allowed = match &self.dialled {
-            Some(dialled) => {
-                let is_listed = |endpoint| settings.connect.contains(endpoint);
-                dialled.connect.iter().all(is_listed)
-                    || settings.connect.iter().any(|endpoint| endpoint.address() == Some(self.remote))
-            }
-            None => settings.allows(address) || is_resolved(),
-        };
-        if !is_allowed {
-            Err(unknown())
-        } else if self.agent.peers.lock().disabled.contains(host) {
-            Err(refusal("an operator has disabled this peer"))
-        } else if settings.transport.is_some_and(|wanted| wanted != transport) {
-            Err(refusal("this peer must use another transport"))
-        } else if !is_certified {
-            Err(refusal("the certificate is not for this name"))
-        } else {
-            Ok(settings.clone())
-        }
-    }
-
-    /// Lets the candidate in, refuses it, or leaves it waiting.
-    fn admit(&mut self, now: Time) {
-        let Some((identity, since)) = self.candidate.take() else { return };
-        let own_name = self.agent.config().node.host.clone();
-        let settings = match self.settings_of(&identity.host) {
-            Ok(settings) if identity.host != own_name => settings,
-            refused => {
-                let fault = refused
-                    .err()
-                    .unwrap_or(Fault::new(result::UNKNOWN_PEER, "this is the gateway's own name"));
-                if self.agent.peers.lock().may_complain(now) {
-                    warn!(peer = %identity.host, remote = %self.remote, cause = fault.reason, "a peer is not let in");
-                }
-                return self.session.refuse(fault);
-            }
-        };
-        let admission = self.agent.peers.lock().roster.admit(&own_name, &identity.host, self.me.clone());
-        match admission {
-            Admission::Open { loser } => {
-                loser.inspect(|loser| loser.tell(Command::Yield));
-                return self.open(identity, settings, now);
-            }
-            Admission::Occupied(_) if now - since >= SECOND_THOUGHTS => {
-                return self.session.refuse_as_second();
-            }
-            Admission::Occupied(link) if !std::mem::replace(&mut self.has_probed, true) => {
-                link.tell(Command::Probe)
-            }
-            Admission::Occupied(_) | Admission::AwaitAttempt => {}
-        }
-        self.candidate = Some((identity, since));
-    }
-
-    fn open(&mut self, identity: Identity, settings: Arc<config::Peer>, now: Time) {
-        let agent = &self.agent;
-        let (slot, transport, local) = Self::with_wire(&self.wire, |wire| {
-            (
-                agent.fast.as_ref().and_then(|fast| wire.stream.offer_to(fast)),
-                wire.stream.transport(),
-                wire.stream.local,
-            )
-        });
-        info!(peer = %identity.host, realm = %identity.realm, remote = %self.remote, %transport, "link up");
-        let has_failed = agent.peers.lock().failed_watchdog.remove(&identity.host);
-        let link = Link::new(
-            identity,
-            settings,
-            Arc::new(Port::new(self.wire.clone(), slot.clone(), [self.remote, local])),
-        );
-        slot.inspect(|slot| slot.bind(&link, &agent.router.view().table.shape.seed));
-        // The CEA is queued first, and written last: once the peer has it, requests must find the link.
-        self.session.open(has_failed, now);
-        link.push(&self.session.take_output());
-        agent.router.add_link(&link, !has_failed);
-        Self::with_wire(&self.wire, |wire| wire.send(&[], Some(&link)));
-        self.link = Some(link);
-        // The configuration may have been replaced since the settings were read.
-        self.obey(Command::Review);
-        self.take_messages();
     }
 
     async fn finish(mut self, end: End) -> Outcome {
