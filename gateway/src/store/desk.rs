@@ -93,23 +93,13 @@ impl<'a> Desk<'a> {
 
     /// Puts the subscriptions that have these identities on the shelf.
     pub fn fetch<'k>(&mut self, keys: impl IntoIterator<Item = &'k str>) -> Result<()> {
-        let wanted: Vec<_> =
-            keys.into_iter().filter(|key| !self.shelf.has(key)).map(|key| [Value::Text(key)]).collect();
-        self.fetch_where("= $1", &wanted)
-    }
-
-    /// Puts the subscriptions on the shelf that have an identity which meets `condition` with any of `wanted`.
-    pub(super) fn fetch_where<const N: usize>(
-        &mut self,
-        condition: &str,
-        wanted: &[[Value; N]],
-    ) -> Result<()> {
         let shelf = &mut self.shelf;
+        let wanted: Vec<_> =
+            keys.into_iter().filter(|key| !shelf.has(key)).map(|key| [Value::Text(key)]).collect();
         let statement = format!(
-            "SELECT {RECORD} FROM dgw_identities i, dgw_subscriptions s {{,}}
-             WHERE i.identity {condition} AND s.id = i.subscription"
+            "SELECT {RECORD} FROM dgw_identities i, dgw_subscriptions s {{,}} WHERE i.identity = $1 AND s.id = i.subscription"
         );
-        self.sql.for_all(&statement, wanted, &mut |row| {
+        self.sql.for_all(&statement, &wanted, &mut |row| {
             if shelf.get(row[0].integer()).is_none() {
                 shelf.put(row[0].integer(), record(row)?);
             }

@@ -124,9 +124,7 @@ impl<'a> Importer<'a, '_> {
             (&mut self.clerk.desk, || self.waiting.iter().map(|(.., draft)| &draft.subscription));
         desk.fetch(drafts().flat_map(|draft| draft.identifiers()).map(Identifier::key))?;
         let privates = drafts().flat_map(|draft| &draft.privates).map(|private| &private.impi);
-        let sims: Vec<_> = privates.clone().flat_map(Identifier::keys_of_sim).collect();
-        let sims = sims.iter().map(|keys| [Value::Text(keys.start()), Value::Text(keys.end())]);
-        desk.fetch_where("BETWEEN $1 AND $2", &sims.collect::<Vec<_>>())?;
+        desk.fetch_sims(privates.clone())?;
         let new: Vec<_> = privates
             .filter(|impi| !desk.shelf.has(impi.key()))
             .map(|impi| [Value::Text(impi.sim())])
@@ -173,6 +171,20 @@ impl<'a> Importer<'a, '_> {
 }
 
 impl Desk<'_> {
+    /// Fetches the subscriptions that have these IMSIs, in whatever domain.
+    fn fetch_sims<'k>(&mut self, privates: impl Iterator<Item = &'k Identifier>) -> Result<()> {
+        let (ranges, mut keys) = (privates.flat_map(Identifier::keys_of_sim).collect::<Vec<_>>(), Vec::new());
+        let ranges: Vec<_> =
+            ranges.iter().map(|keys| [Value::Text(keys.start()), Value::Text(keys.end())]).collect();
+        // In one statement with the subscriptions, PostgreSQL would expect many rows, and read them all.
+        let statement = "SELECT identity FROM dgw_identities {,} WHERE identity BETWEEN $1 AND $2";
+        self.sql.for_all(statement, &ranges, &mut |row| {
+            keys.push(row[0].string());
+            Ok(())
+        })?;
+        self.fetch(keys.iter().map(String::as_str))
+    }
+
     /// The store's key. The first import makes one, unless the file is there.
     fn take_vault(&mut self, key_file: &Path, dry_run: bool) -> Result<Vault> {
         self.common.unlock(key_file)?;
