@@ -6,15 +6,15 @@ use std::time::{Duration, Instant};
 
 use dgw::lab::load::{Generator, Pace, Plan, Progress};
 
+use crate::MILLION;
 use crate::report::{Bound, verdicts};
 use crate::support::gateway::{Files, Gateway, ON_LOOPBACK};
 use crate::support::postgres::Postgres;
 use crate::support::sim;
-use crate::{MILLION, median};
 
 /// Each is a user's first, so that its MAR and its SAR both write.
-const REGISTRATIONS: u64 = 33_000;
-const ROUNDS: u64 = 3;
+const REGISTRATIONS: u64 = 11_000;
+const ROUNDS: u64 = 9;
 const WRITES_EACH: f64 = 2.0;
 
 struct Bed {
@@ -63,7 +63,7 @@ impl Bed {
 
     /// Durable commits a second, each of one row's state, by the database's own client and with nothing else to do.
     fn commit_singly(&self) -> f64 {
-        const COMMITS: u32 = 5000;
+        const COMMITS: u32 = 2000;
         let update = |_| {
             let (id, blank) =
                 (fastrand::u64(1..=self.users), "CASE WHEN state LIKE '% ' THEN '\t' ELSE ' ' END");
@@ -99,8 +99,11 @@ pub fn tables() -> String {
             .map(|round| beds.each_ref().map(|bed| [bed.register(round), bed.commit_singly()]))
             .collect();
         eprintln!("{name}: {rounds:.0?}");
-        let [small, large] =
-            [0, 1].map(|size| [0, 1].map(|figure| median(rounds.iter().map(|round| round[size][figure]))));
+        // Over all rounds, and no median: only some have a checkpoint, and its cost counts.
+        let overall = |size: usize, figure: usize| {
+            ROUNDS as f64 / rounds.iter().map(|round| round[size][figure].recip()).sum::<f64>()
+        };
+        let [small, large] = [0, 1].map(|size| [0, 1].map(|figure| overall(size, figure)));
         figures.push((
             format!("{name}: a registration's time with 1M subscribers over 100,000"),
             Some(small[0] / large[0]),
