@@ -51,8 +51,10 @@ impl Shelf {
         };
         self.check_sims(&subscription, id)?;
         let pool = draft.pool.or(old.map(|old| old.pool.clone())).unwrap_or_else(|| pool.into());
-        let (mut new, mut notices) =
-            (Record { pool, state: State::new(&subscription), subscription }, Vec::new());
+        let (mut new, mut notices) = (
+            Record { pool, state: State::new(&subscription), subscription: subscription.into() },
+            Vec::new(),
+        );
         old.inspect(|old| carry_over(old, &mut new, &mut notices));
         // A subscription is being divided. The RTRs of the part that came first are overtaken by this.
         if let Some(parent) =

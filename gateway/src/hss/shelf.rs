@@ -1,6 +1,7 @@
 //! The subscriptions that one transaction works on, and all that it leaves to be saved.
 
 use std::collections::{BTreeMap, HashMap};
+use std::sync::Arc;
 
 use super::subscription::Public;
 use super::{Notice, Sought, State, Subscription};
@@ -11,7 +12,8 @@ pub type RecordId = i64;
 pub struct Record {
     /// The built-in pool that it is located in.
     pub pool: String,
-    pub subscription: Subscription,
+    /// Shared with the copy that is kept while the state changes.
+    pub subscription: Arc<Subscription>,
     pub state: State,
 }
 

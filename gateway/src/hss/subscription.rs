@@ -14,7 +14,7 @@ pub(super) fn is_default<T: Default + PartialEq>(value: &T) -> bool {
     *value == T::default()
 }
 
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Subscription {
     /// Never empty.
@@ -34,7 +34,7 @@ pub struct Subscription {
     pub loose_route: bool,
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Private {
     pub impi: Identifier,
     #[serde(default, skip_serializing_if = "is_default")]
@@ -52,14 +52,14 @@ pub struct Private {
     pub scheme: Option<Scheme>,
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Aka {
     /// K and OPc.
     pub keys: Sealed,
     pub amf: u16,
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Digest {
     pub realm: String,
     /// H(A1) of the whole private identity, and of its user part alone or else zeroes.
@@ -91,14 +91,14 @@ impl Scheme {
 }
 
 /// Public identities that register and de-register together.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Set {
     pub publics: Vec<Public>,
     /// The private identities that may use it, by their place in the subscription. Never empty.
     pub privates: Vec<usize>,
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Public {
     pub impu: Identifier,
     #[serde(default, skip_serializing_if = "is_default")]
@@ -116,7 +116,7 @@ pub struct Public {
     pub server: Option<String>,
 }
 
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Capabilities {
     pub mandatory: Vec<u32>,
@@ -126,7 +126,7 @@ pub struct Capabilities {
 }
 
 /// Each list has a primary address, and perhaps a secondary one.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Charging {
     pub ecf: Vec<String>,

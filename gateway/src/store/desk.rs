@@ -4,6 +4,7 @@
 //! trips and one commit.
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 
 use gateway_ebpf::table::Shape;
 use serde::Serialize;
@@ -32,8 +33,8 @@ pub(super) const RECORD: &str = "s.id, s.pool, s.subscription, s.state";
 /// `row` has the columns of [`RECORD`].
 pub(super) fn record(row: &[Value]) -> Result<Record> {
     let what = "a subscription";
-    let record =
-        Record { pool: row[1].string(), subscription: decode(what, row[2])?, state: decode(what, row[3])? };
+    let subscription = Arc::new(decode(what, row[2])?);
+    let record = Record { pool: row[1].string(), subscription, state: decode(what, row[3])? };
     if record.state.fits(&record.subscription) {
         Ok(record)
     } else {
@@ -135,7 +136,7 @@ impl<'a> Desk<'a> {
                     states.extend((before.state != now.state).then(|| (id, state_of(now))));
                     continue;
                 }
-                (_, Some(now)) => wholes.push((id, &now.pool, encode(&now.subscription), state_of(now))),
+                (_, Some(now)) => wholes.push((id, &now.pool, encode(&*now.subscription), state_of(now))),
                 (_, None) => deleted.push([Value::Integer(id)]),
             }
             let [had, has] = [before, now].map(placements);
