@@ -1,5 +1,7 @@
 //! Why something left the fast path. Each reason is a label of a metric.
 
+/// An enum whose variants are the values of a label.
+#[macro_export]
 macro_rules! reasons {
     ($(#[$doc:meta])* $name:ident { $($(#[$meaning:meta])* $variant:ident = $label:literal,)* }) => {
         $(#[$doc])*

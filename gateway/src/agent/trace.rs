@@ -56,7 +56,7 @@ impl From<Captured> for Record {
             pool: (pool != label::NONE).then(|| label::name(pool)),
             request: HEXLOWER.encode(&request),
             answer: end.as_ref().ok().map(|answer| HEXLOWER.encode(answer)),
-            retried: end.err().map(Into::into),
+            retried: end.err().map(|reason| reason.label().into()),
         }
     }
 }

@@ -2,6 +2,7 @@
 
 pub mod label;
 mod process;
+mod reason;
 mod traffic;
 
 use gateway_ebpf::reason::{Deferral, Refusal, Release};
@@ -10,6 +11,7 @@ use prometheus::{
     Gauge, Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts,
     Registry, TextEncoder,
 };
+pub use reason::{Retry, Shed};
 pub use traffic::{Path, Tallies, Traffic};
 
 /// One series for each path that a message can take.
@@ -34,8 +36,9 @@ pub struct Metrics {
     pub redirects: ByPath,
     pub unknown_users: ByPath,
     pub late_answers: IntCounter,
-    pub retries: IntCounterVec,
-    pub shed: IntCounterVec,
+    /// These two are indexed by their reason.
+    pub retries: Vec<IntCounter>,
+    pub shed: Vec<IntCounter>,
     pub ejections: IntCounter,
     pub open_requests: IntGauge,
     pub links: IntGauge,
@@ -152,18 +155,13 @@ impl Default for Metrics {
                 "dgw_late_answers_total",
                 "Answers dropped: late, or from a peer that was not asked.",
             ),
-            retries: make.family(
+            retries: make.by_reason(
                 "dgw_retries_total",
                 "Requests sent again, to another peer.",
-                "reason",
-                &["link", "timeout", "error", "redirect"],
+                Retry::ALL,
+                Retry::label,
             ),
-            shed: make.family(
-                "dgw_shed_total",
-                "Requests refused for overload.",
-                "reason",
-                &["rate", "open", "doic", "drain"],
-            ),
+            shed: make.by_reason("dgw_shed_total", "Requests refused for overload.", Shed::ALL, Shed::label),
             ejections: make.counter("dgw_ejections_total", "Times that a failing member was left out."),
             open_requests: make.gauge("dgw_open_requests", "Requests relayed and not yet answered."),
             links: make.gauge("dgw_links", "Peers that are connected."),

@@ -12,6 +12,7 @@ use super::decide::Decision;
 use super::health::Reading;
 use super::work::{Attempt, Work};
 use super::{Link, Open, Request, redirects};
+use crate::metrics::Retry;
 use crate::wire::{Fault, Message, flag, id, result};
 
 /// Keeps retries to a part of the traffic, so that they cannot multiply an overload. It counts hundredths
@@ -48,7 +49,7 @@ impl Work<'_> {
         let all = link.withdraw_all();
         link.health.lock().discount(all.len() as u32);
         for open in all {
-            if !self.retry(link, &open, "link") {
+            if !self.retry(link, &open, Retry::Link) {
                 self.give_up(&open, "the link to the server was lost");
             }
         }
@@ -130,7 +131,7 @@ impl Work<'_> {
             let retry = if link.is_silent() { Self::retry } else { Self::retry_on_budget };
             if is_expired(&open) {
                 self.give_up(&open, "no answer came in time");
-            } else if !retry(self, link, &open, "timeout") {
+            } else if !retry(self, link, &open, Retry::Timeout) {
                 open.is_overdue = true;
                 outbox.insert(id, open);
                 continue;
@@ -143,7 +144,7 @@ impl Work<'_> {
     #[cold]
     pub(super) fn on_malformed_answer(&mut self, server: &Arc<Link>, open: Open) {
         self.blame(server);
-        if !self.retry_on_budget(server, &open, "error") {
+        if !self.retry_on_budget(server, &open, Retry::Error) {
             self.give_up(&open, "the server's answer was malformed");
         }
     }
@@ -159,7 +160,7 @@ impl Work<'_> {
                     {
                         self.blame(server);
                     }
-                    self.retry_on_budget(server, open, "error")
+                    self.retry_on_budget(server, open, Retry::Error)
                 }
                 Some(result::REDIRECT_INDICATION) => self.follow(server, open, answer),
                 _ => false,
@@ -178,7 +179,7 @@ impl Work<'_> {
         if !hosts.iter().any(|host| view.links.contains_key(host) || view.config.node.host == *host) {
             return false;
         }
-        let is_sent = self.again(server, open, "redirect", |work, attempt, request| {
+        let is_sent = self.again(server, open, Retry::Redirect, |work, attempt, request| {
             let is_sent = work.send_to_any(&Attempt { is_retry: open.is_retry, ..*attempt }, request, &hosts);
             if is_sent {
                 server.redirects.lock().learn(request, answer, &view.table.shape.seed, work.now);
@@ -192,7 +193,7 @@ impl Work<'_> {
         true
     }
 
-    fn retry_on_budget(&mut self, failed: &Link, open: &Open, reason: &'static str) -> bool {
+    fn retry_on_budget(&mut self, failed: &Link, open: &Open, reason: Retry) -> bool {
         let budget = &self.router.budget;
         let is_sent = self.view.config.retries.budget_percent != 0
             && budget.has_room()
@@ -204,7 +205,7 @@ impl Work<'_> {
     }
 
     /// Routes the request again, around the links that it has been to. Returns whether it was sent.
-    fn retry(&mut self, failed: &Link, open: &Open, reason: &'static str) -> bool {
+    fn retry(&mut self, failed: &Link, open: &Open, reason: Retry) -> bool {
         self.again(failed, open, reason, |work, attempt, request| {
             work.send_to_any(attempt, request, attempt.redirected_to)
                 || match work.decide(attempt, request) {
@@ -218,7 +219,7 @@ impl Work<'_> {
         &mut self,
         last: &Link,
         open: &Open,
-        reason: &'static str,
+        reason: Retry,
         send: impl FnOnce(&mut Self, &Attempt, &Request) -> bool,
     ) -> bool {
         let (config, tried) = (&self.view.config, open.tried.and(last));
@@ -232,7 +233,7 @@ impl Work<'_> {
             Request::survey(edited.as_deref().map_or(attempt.original, Message::known), &config.node.host);
         let is_sent = request.is_ok_and(|request| send(self, &attempt, &request));
         if is_sent {
-            self.router.metrics.retries.with_label_values(&[reason]).inc();
+            self.router.metrics.retries[reason as usize].inc();
             self.trace(&attempt, Some(last), Err(reason));
         }
         is_sent

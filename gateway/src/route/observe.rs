@@ -4,8 +4,8 @@ use gateway_ebpf::tally::{self, Key, Kind};
 
 use super::work::{Attempt, Work};
 use super::{Exchange, Link};
-use crate::metrics::Path;
 use crate::metrics::label::Label;
+use crate::metrics::{Path, Retry};
 use crate::wire::{Message, Outcome};
 
 impl Work<'_> {
@@ -40,7 +40,7 @@ impl Work<'_> {
 
     /// `end` is the answer as it is sent, or else why the request goes on to another peer.
     #[inline]
-    pub(super) fn trace(&self, attempt: &Attempt, server: Option<&Link>, end: Result<&[u8], &'static str>) {
+    pub(super) fn trace(&self, attempt: &Attempt, server: Option<&Link>, end: Result<&[u8], Retry>) {
         if self.router.tracer.is_on() {
             self.router.tracer.offer(&Exchange {
                 path: Path::User,

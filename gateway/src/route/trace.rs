@@ -13,8 +13,8 @@ use parking_lot::{Mutex, RwLock};
 use super::{Link, Request};
 use crate::config::{Name, Pattern};
 use crate::locate::{self, Identity};
-use crate::metrics::Path;
 use crate::metrics::label::Label;
+use crate::metrics::{Path, Retry};
 use crate::time::Time;
 use crate::wire::{Message, Outcome, mask};
 
@@ -32,7 +32,7 @@ pub struct Exchange<'a> {
     /// When the request came, and now.
     pub times: [Time; 2],
     pub request: Message<'a>,
-    pub end: Result<Message<'a>, &'static str>,
+    pub end: Result<Message<'a>, Retry>,
 }
 
 /// An [`Exchange`] that a trace has kept. Its keys are masked.
@@ -43,7 +43,7 @@ pub struct Captured {
     pub pool: Label,
     pub times: [Time; 2],
     pub request: Vec<u8>,
-    pub end: Result<Vec<u8>, &'static str>,
+    pub end: Result<Vec<u8>, Retry>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -111,7 +111,7 @@ impl Filter {
         self.peer.as_ref().is_none_or(|peer| ends().any(|link| peer.matches(link.identity.host.as_bytes())))
             && self.results.is_none_or(|results| match exchange.end {
                 Ok(answer) => results.hold(answer.result().unwrap_or(0)),
-                Err(reason) => results == Results::Errors && reason != "redirect",
+                Err(reason) => results == Results::Errors && reason != Retry::Redirect,
             })
             && self.user.as_ref().is_none_or(is_about)
     }
