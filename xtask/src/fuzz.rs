@@ -8,7 +8,8 @@ use anyhow::{Context, Result};
 use crate::apt;
 use crate::shell::{cargo, root, run};
 
-pub const TARGETS: [&str; 6] = ["messages", "peers", "identities", "imports", "profiles", "captures"];
+pub const TARGETS: [&str; 7] =
+    ["messages", "peers", "identities", "imports", "profiles", "captures", "snapshots"];
 
 /// Each target keeps its corpus in `target/fuzz`, and goes on from there.
 pub fn each(targets: &[String], seconds: u32) -> Result<()> {

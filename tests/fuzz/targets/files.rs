@@ -1,9 +1,7 @@
 //! The files that operators bring: locations, subscriptions, configuration, profiles and captures.
 
-use std::fs::File;
-use std::os::fd::AsRawFd;
-use std::path::{Path, PathBuf};
-use std::sync::LazyLock;
+use std::path::Path;
+use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use dgw::capture::{Writer, from_capture, from_hex};
@@ -14,9 +12,8 @@ use dgw::hss::{Defaults, Shelf, Subscription, Vault};
 use dgw::locate::{self, Row};
 use dgw::table::Reading;
 use dgw::wire::Message;
-use nix::sys::memfd::{MFdFlags, memfd_create};
 
-use super::{SHAPE, owned};
+use super::{SHAPE, as_file, owned};
 
 const VOICEMAIL: &str = include_str!("../../../config/voicemail.xml");
 pub const SUBSCRIBERS: &str = r#"{"profiles": {"default": "<ServiceProfile/>"}, "subscriptions": [{
@@ -29,13 +26,6 @@ pub const SUBSCRIBERS: &str = r#"{"profiles": {"default": "<ServiceProfile/>"}, 
         {"impu": [{"identity": "sip:room-!.*!@ims.example.org", "psi": true, "server": "sip:mrf"}]}]}]}"#;
 
 pub static VAULT: LazyLock<Vault> = LazyLock::new(|| Vault::new("a key"));
-
-fn as_file<T>(bytes: &[u8], read: impl FnOnce(&Path) -> T) -> T {
-    let file = File::from(memfd_create("input", MFdFlags::empty()).unwrap());
-    let path = PathBuf::from(format!("/proc/self/fd/{}", file.as_raw_fd()));
-    std::fs::write(&path, bytes).unwrap();
-    read(&path)
-}
 
 /// As much of the file as comes before its first fault.
 pub fn provision(bytes: &[u8]) -> (Shelf, Catalog) {
@@ -60,8 +50,8 @@ pub fn import(bytes: &[u8]) {
     // What is accepted must open again, whole.
     let (shelf, _) = provision(bytes);
     for record in shelf.touched.keys().filter_map(|&id| shelf.get(id)) {
-        let stored = serde_json::to_string(&record.subscription).unwrap();
-        assert_eq!(serde_json::from_str::<Subscription>(&stored).unwrap(), record.subscription);
+        let stored = serde_json::to_string(&*record.subscription).unwrap();
+        assert_eq!(serde_json::from_str::<Subscription>(&stored).unwrap(), *record.subscription);
         assert!(record.state.fits(&record.subscription) && record.show().is_object());
     }
 }
@@ -85,7 +75,7 @@ pub fn import_seeds() -> Vec<Vec<u8>> {
 
 /// A profile, and after a NUL a SIP request.
 pub fn profile(bytes: &[u8]) {
-    static USER: LazyLock<Subscription> =
+    static USER: LazyLock<Arc<Subscription>> =
         LazyLock::new(|| provision(SUBSCRIBERS.as_bytes()).0.get(1).unwrap().subscription.clone());
     let text = String::from_utf8_lossy(bytes);
     let (xml, sip) = text.split_once('\0').unwrap_or((&text, ""));

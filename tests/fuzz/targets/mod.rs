@@ -5,13 +5,17 @@ mod files;
 mod identities;
 mod messages;
 mod peers;
+mod snapshots;
 
-use std::path::Path;
+use std::fs::File;
+use std::os::fd::AsRawFd;
+use std::path::{Path, PathBuf};
 use std::sync::LazyLock;
 
 use dgw::config::Config;
 use dgw::locate::shape_for;
 use gateway_ebpf::table::Shape;
+use nix::sys::memfd::{MFdFlags, memfd_create};
 
 pub struct Target {
     pub name: &'static str,
@@ -20,13 +24,14 @@ pub struct Target {
     pub seeds: fn() -> Vec<Vec<u8>>,
 }
 
-pub const ALL: [Target; 6] = [
+pub const ALL: [Target; 7] = [
     Target { name: "messages", run: messages::run, seeds: messages::seeds },
     Target { name: "peers", run: peers::run, seeds: peers::seeds },
     Target { name: "identities", run: identities::run, seeds: identities::seeds },
     Target { name: "imports", run: files::import, seeds: files::import_seeds },
     Target { name: "profiles", run: files::profile, seeds: files::profile_seeds },
     Target { name: "captures", run: files::capture, seeds: files::capture_seeds },
+    Target { name: "snapshots", run: snapshots::run, seeds: snapshots::seeds },
 ];
 
 pub fn named(name: &str) -> &'static Target {
@@ -51,4 +56,11 @@ static SHAPE: LazyLock<Shape> = LazyLock::new(|| shape_for(&CONFIG));
 
 fn owned(texts: &[&str]) -> Vec<Vec<u8>> {
     texts.iter().map(|text| text.as_bytes().to_vec()).collect()
+}
+
+fn as_file<T>(bytes: &[u8], read: impl FnOnce(&Path) -> T) -> T {
+    let file = File::from(memfd_create("input", MFdFlags::empty()).unwrap());
+    let path = PathBuf::from(format!("/proc/self/fd/{}", file.as_raw_fd()));
+    std::fs::write(&path, bytes).unwrap();
+    read(&path)
 }
