@@ -1,7 +1,9 @@
 //! Crashes, full disks, outages and other versions.
 
 use std::fs;
+use std::process::Command;
 
+use dgw::lab::Namespace;
 use nix::mount::{MsFlags, mount};
 use nix::sched::{CloneFlags, unshare};
 use nix::sys::signal::Signal;
@@ -130,6 +132,51 @@ fn without_its_database_a_gateway_routes_restarts_and_then_catches_up() {
     gateway.wait_for("dgw_store_version", 4);
     let mut client = gateway.client("icscf");
     assert_eq!([ALICE, BOB, &user(1)].map(|public| routed(&mut client, public)), ["west", "east", "east"]);
+}
+
+#[test]
+fn a_snapshot_that_cannot_be_written_is_logged_and_costs_no_reading_of_everything() {
+    let Some(server) = Postgres::new("") else { return };
+    let mut bed = Bed::new(Some(server));
+    printed(bed.import(locations(0), &[]));
+    drop(bed.start());
+    // No history tells of this, so only a reading of everything would find it.
+    bed.sql(&format!("INSERT INTO dgw_locations VALUES ('{}', 'east', 0)", user(1)));
+    bed.postgres.as_mut().unwrap().kill();
+    fs::create_dir(bed.files.path("dgw.snapshot.new")).unwrap();
+    let gateway = bed.start();
+    bed.postgres.as_mut().unwrap().start();
+    gateway.wait_for_log("cannot write the store's snapshot");
+    put(&gateway, &user(2), "west");
+    let mut client = gateway.client("icscf");
+    assert_eq!([1, 2].map(|number| routed(&mut client, &user(number))), ["unknown", "west"]);
+    assert_eq!(gateway.log().matches("cannot write the store's snapshot").count(), 1);
+}
+
+#[test]
+fn a_database_whose_host_vanishes_is_given_up_and_found_again() {
+    if !has_root() {
+        return;
+    }
+    let alone = || {
+        let Some(server) = Postgres::new("") else { return Ok(()) };
+        let address = server.address.ip().to_string();
+        let black_hole = |verb| {
+            let route = ["route", verb, "blackhole", &address, "table", "local"];
+            printed(Command::new("ip").args(route).output().unwrap())
+        };
+        let bed = Bed::new(Some(server));
+        let gateway = bed.start();
+        put(&gateway, ALICE, "west");
+        black_hole("add");
+        // Left to itself, TCP would go on trying for a quarter of an hour.
+        gateway.wait_for("dgw_store_up", 0);
+        assert_eq!(routed(&mut gateway.client("icscf"), ALICE), "west");
+        black_hole("delete");
+        gateway.wait_for("dgw_store_up", 1);
+        Ok(())
+    };
+    Namespace::new().unwrap().run(alone).unwrap();
 }
 
 #[test]

@@ -96,13 +96,14 @@ impl Follower {
     fn catch_up(&mut self, store: &mut Store, publish: Publish) -> Result<()> {
         let due = snapshot_place(&self.settings)
             .filter(|_| self.snapshot_at.is_none_or(|at| at.elapsed() >= SNAPSHOT_CARE));
-        let wanted = due.filter(|_| self.snapshot.as_ref().is_none_or(Snapshot::is_overgrown));
-        // Reading all of the store is too dear for a snapshot that cannot be written.
-        let (is_care_due, needs_snapshot) =
-            (due.is_some(), wanted.is_some_and(|place| Snapshot::probe(place).is_ok()));
-        let Some(since) = self.replica.state().cursor.filter(|_| !needs_snapshot) else {
-            return self.read_all(store, publish);
-        };
+        let is_care_due = due.is_some();
+        let Some(since) = self.replica.state().cursor else { return self.read_all(store, publish) };
+        if let Some(place) = due.filter(|_| self.snapshot.as_ref().is_none_or(Snapshot::is_overgrown)) {
+            // Reading all of the store is too dear for a snapshot that cannot be written.
+            let Err(error) = Snapshot::probe(place) else { return self.read_all(store, publish) };
+            complain(&error);
+            self.snapshot_at = Some(Instant::now());
+        }
         let Some(news) = store.news(since)? else {
             if is_care_due {
                 self.keep(&[], since);
