@@ -19,6 +19,7 @@ use axum::extract::{ConnectInfo, DefaultBodyLimit, State};
 use axum::http::{StatusCode, header};
 use axum::routing::{get, post};
 use axum::{Json, Router, middleware};
+use parking_lot::Mutex;
 use tokio::sync::mpsc;
 use tracing::{info, warn};
 
@@ -26,6 +27,7 @@ use self::failure::Failure;
 pub use self::listener::Listener;
 use self::writer::Writer;
 use crate::agent::{Agent, Gateway, Order};
+use crate::store::Common;
 use crate::{config, trust};
 
 /// For every body but an import's.
@@ -37,6 +39,8 @@ struct Api {
     orders: mpsc::Sender<Order>,
     /// `None` without a store.
     writer: Option<Writer>,
+    /// Kept, since reading every profile for each look-up would hold up the writes behind it.
+    common: Mutex<Common>,
     /// `None` if there is none to be had, which closes the API.
     token: Option<String>,
     import_bytes: u64,
@@ -70,6 +74,7 @@ pub async fn start(settings: &config::Admin, gateway: &Gateway) -> io::Result<()
         agent: gateway.agent.clone(),
         orders: gateway.orders.clone(),
         writer: store.map(|(settings, follower)| Writer::spawn(settings, follower)).transpose()?,
+        common: Mutex::default(),
         token: token.ok(),
         import_bytes: settings.import_bytes,
     });

@@ -12,7 +12,7 @@ use crate::config::Charset;
 use crate::hss::Reason;
 use crate::hss::file::Source;
 use crate::locate::shape_for;
-use crate::store::{Common, Provisioned, Provisioning, Store, Written};
+use crate::store::{Provisioned, Provisioning, Store, Written};
 use crate::table::Reading;
 
 fn unknown() -> Failure {
@@ -20,10 +20,10 @@ fn unknown() -> Failure {
 }
 
 pub async fn show(State(api): Shared, Path(identity): Path<String>) -> Reply<Value> {
-    let shape = shape_for(&api.agent.config());
+    let (shape, shared) = (shape_for(&api.agent.config()), api.clone());
     let found = api
         .writer()?
-        .read(move |store| store.subscription(&identity, &shape, &mut Common::default()))
+        .read(move |store| store.subscription(&identity, &shape, &mut shared.common.lock()))
         .await?;
     found.map(|(record, _)| Json(record.show())).ok_or_else(unknown)
 }
