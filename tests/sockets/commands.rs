@@ -1,6 +1,9 @@
 //! The subcommands other than `run`, and the files that ship with them.
 
-use std::process::Command;
+use std::fs::File;
+use std::io::{BufRead, BufReader, Write};
+use std::net::TcpListener;
+use std::process::{Command, Stdio};
 
 use dgw::lab::Peer;
 use dgw::wire::{command, id};
@@ -8,8 +11,8 @@ use etherparse::PacketBuilder;
 use pcap_file::pcap::{PcapPacket, PcapWriter};
 
 use crate::support::gateway::{Files, PROGRAM};
-use crate::support::{ALICE, BOB, NOBODY, locations, top};
-use crate::{assert_says, east_and_west, outcome};
+use crate::support::{ALICE, BOB, NOBODY, any_port, locations, top};
+use crate::{assert_says, east_and_west, hss, outcome};
 
 const POOLS: &str = "
     [fast_path]\ninterfaces = 'eth0'
@@ -144,16 +147,53 @@ fn the_load_generator_counts_lost_and_doubled_answers_and_a_stall_cannot_hide() 
         };
         (0..copies).for_each(|_| dgw::lab::success(own, request, out, |_| ()));
     };
-    let hss = dgw::lab::Hss::with(
-        std::net::TcpListener::bind("127.0.0.1:0").unwrap(),
-        "hss",
-        std::sync::Arc::new(answer),
-    )
-    .unwrap();
+    let hss = dgw::lab::Hss::with(TcpListener::bind(any_port()).unwrap(), "hss", std::sync::Arc::new(answer))
+        .unwrap();
     let plan = Plan { pace: Pace::Rate(1000.0), requests: 200, patience: stall * 6, ..Plan::default() };
     let report = Generator::connect(hss.address, &plan).unwrap().run(&plan, &Progress::default()).unwrap();
     assert_eq!((report.answered, report.lost, report.doubled), (199, 1, 1));
     assert!(report.latency_us.p50 > 100_000.0, "most requests fell due during the stall: {report}");
+}
+
+#[test]
+fn at_a_rate_that_is_out_of_reach_bench_still_reads_answers_and_ends() {
+    let east = hss("east");
+    let mut bench = Command::new("prlimit");
+    bench.args(["--data=1000000000", "--cpu=20", PROGRAM, "bench", &east.address.to_string()]);
+    let flags = ["--json", "--peers", "1", "--rate", "4000000000", "--duration", "300ms"];
+    let output = bench.args(flags).output().unwrap();
+    let report: serde_json::Value =
+        serde_json::from_slice(&output.stdout).unwrap_or_else(|_| panic!("{output:?}"));
+    let [sent, answered, lost] = ["sent", "answered", "lost"].map(|key| report[key].as_u64().unwrap());
+    assert!(answered != 0 && sent == answered + lost, "{report}");
+}
+
+#[test]
+fn a_reader_that_has_had_enough_is_no_failure_but_a_full_disk_is() {
+    let files = files();
+    for arguments in [&["manual"][..], &["completions", "bash"], &["check", "--config", "dgw.toml"]] {
+        let run = |out: Stdio| {
+            Command::new(PROGRAM).args(arguments).current_dir(files.folder()).stdout(out).output().unwrap()
+        };
+        let (_, unread) = std::io::pipe().unwrap();
+        assert_eq!(outcome(run(unread.into())), (0, String::new()), "{arguments:?}");
+        assert_says(run(File::create("/dev/full").unwrap().into()), 2, &["No space left"]);
+    }
+}
+
+#[test]
+fn doctor_takes_no_other_server_for_a_gateway() {
+    let other = TcpListener::bind(any_port()).unwrap();
+    let (files, address) = (files(), other.local_addr().unwrap());
+    let config = std::fs::read_to_string(files.path("dgw.toml")).unwrap();
+    files.write("dgw.toml", config.replace("127.0.0.1:0", &address.to_string()));
+    std::thread::spawn(move || {
+        let (stream, _) = other.accept().unwrap();
+        BufReader::new(&stream).lines().find(|line| line.as_ref().unwrap().is_empty());
+        (&stream).write_all(b"HTTP/1.0 200 OK\r\n\r\n{}").unwrap();
+    });
+    let (_, text) = outcome(files.output(&["doctor"]));
+    assert!(text.contains("gives no gateway's status") && !text.contains("XDP has"), "{text}");
 }
 
 #[test]

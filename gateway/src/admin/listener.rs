@@ -33,6 +33,7 @@ pub struct Listener {
     pub address: SocketAddr,
     tcp: TcpListener,
     tls: Option<TlsAcceptor>,
+    unread: Duration,
 }
 
 impl Listener {
@@ -48,7 +49,7 @@ impl Listener {
     pub async fn bind(settings: &config::Admin) -> io::Result<Self> {
         let tls = Self::tls(settings).map_err(io::Error::other)?;
         let tcp = TcpListener::bind(settings.address).await?;
-        Ok(Self { address: tcp.local_addr()?, tcp, tls })
+        Ok(Self { address: tcp.local_addr()?, tcp, tls, unread: UNREAD })
     }
 
     pub async fn serve(mut self, routes: Router) {
@@ -58,7 +59,7 @@ impl Listener {
             if sys::is_among_last(&stream, RESERVED_DESCRIPTORS) {
                 continue;
             }
-            let _ = SockRef::from(&stream).set_tcp_user_timeout(Some(UNREAD));
+            let _ = SockRef::from(&stream).set_tcp_user_timeout(Some(self.unread));
             let (tls, routes) = (self.tls.clone(), routes.clone().layer(Extension(ConnectInfo(from))));
             tokio::spawn(async move {
                 let _place = place;
@@ -76,4 +77,37 @@ async fn converse(stream: impl AsyncRead + AsyncWrite + Unpin, routes: Router) {
     http.timer(TokioTimer::new()).header_read_timeout(PATIENCE).max_buf_size(64 << 10);
     // What goes wrong here is the client's doing, and ends only its own connection.
     let _ = http.serve_connection(TokioIo::new(stream), TowerToHyperService::new(routes)).await;
+}
+
+#[cfg(test)]
+mod tests {
+    use std::path::PathBuf;
+
+    use axum::body::Body;
+    use futures_util::{StreamExt, stream};
+    use tokio::io::AsyncWriteExt;
+    use tokio::net::TcpStream;
+    use tokio::sync::mpsc;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn a_reply_that_is_not_read_is_given_up() {
+        let address = ([127, 0, 0, 1], 0).into();
+        let settings = config::Admin { address, token_file: PathBuf::new(), tls: None, import_bytes: 0 };
+        let listener =
+            Listener { unread: Duration::from_millis(300), ..Listener::bind(&settings).await.unwrap() };
+        let mut deaf = TcpStream::connect(listener.address).await.unwrap();
+        // The reply holds a sender for as long as it lasts.
+        let (starts, mut started) = mpsc::unbounded_channel();
+        let endless = async move || {
+            let (alive, life) = mpsc::channel::<()>(1);
+            starts.send(life).unwrap();
+            Body::from_stream(stream::repeat(alive).map(|_| io::Result::Ok(vec![0; 1 << 16])))
+        };
+        tokio::spawn(listener.serve(Router::new().fallback(endless)));
+        deaf.write_all(b"GET / HTTP/1.0\r\n\r\n").await.unwrap();
+        let mut life = started.recv().await.unwrap();
+        assert_eq!(timeout(UNREAD, life.recv()).await, Ok(None));
+    }
 }

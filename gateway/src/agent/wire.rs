@@ -173,3 +173,43 @@ impl route::Port for Port {
         self.slot.as_ref().map(|slot| slot.claimable()).unwrap_or_default()
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::io::Read;
+    use std::net::{TcpListener, TcpStream};
+
+    use super::*;
+    use crate::config::{Peer, Transport};
+    use crate::peer::Identity;
+    use crate::route::Detached;
+    use crate::wire::{Builder, Header, flag};
+
+    #[tokio::test]
+    async fn a_closing_link_sends_its_answers_and_its_goodbye_but_no_request_that_goes_elsewhere() {
+        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        let mut far = TcpStream::connect(listener.local_addr().unwrap()).unwrap();
+        let shared =
+            Wire::share(Stream::new(listener.accept().unwrap().0.into(), Transport::Tcp, None).unwrap());
+        let identity = Identity { host: "hss".parse().unwrap(), realm: "realm".parse().unwrap() };
+        let settings = Peer::plain(identity.host.clone(), 1);
+        let link = Link::new(identity, settings.into(), Arc::new(Detached::default()));
+        let [request, answer, goodbye] = [
+            (flag::REQUEST, command::SERVER_ASSIGNMENT),
+            (0, command::PUSH_PROFILE),
+            (flag::REQUEST, command::DISCONNECT_PEER),
+        ]
+        .map(|(flags, command)| {
+            Builder::message(Header { flags, command, application: 0, hop_by_hop: 1, end_to_end: 1 }, |_| ())
+        });
+        link.push(&[&request[..], &answer, &request, &goodbye].concat());
+
+        let mut wire = shared.lock().take().unwrap();
+        std::future::poll_fn(|cx| wire.stream.poll_writable(cx)).await.unwrap();
+        wire.take_last(Some(&link));
+        drop(wire);
+        let mut received = Vec::new();
+        far.read_to_end(&mut received).unwrap();
+        assert_eq!(received, [answer, goodbye].concat());
+    }
+}

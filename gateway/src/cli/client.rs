@@ -14,6 +14,7 @@ use serde_json::Value;
 use super::ConfigPath;
 use crate::admin::token;
 use crate::config::{Admin, Config};
+use crate::doctor::Running;
 use crate::trust;
 
 const PATIENCE: Duration = Duration::from_secs(10);
@@ -53,8 +54,11 @@ impl Target {
 }
 
 /// What the status page shows, which needs no token.
-pub fn status(settings: &Admin) -> Result<Value> {
-    json(ask(connect(settings, None)?, "GET /status.json", "")?)
+pub fn status(settings: &Admin) -> Result<Running> {
+    let status = json(ask(connect(settings, None)?, "GET /status.json", "")?);
+    status
+        .and_then(|status| Ok(serde_json::from_value(status)?))
+        .with_context(|| format!("what answers at {} gives no gateway's status", settings.address))
 }
 
 /// With TLS, the gateway must show the very certificate in `settings`.

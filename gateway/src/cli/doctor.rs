@@ -35,7 +35,7 @@ pub fn run(options: &Options, out: &mut impl Write) -> Result<ExitCode> {
     match admin.map(|admin| client::status(&admin)) {
         Some(Ok(status)) => findings.extend(doctor::gateway(&status)),
         Some(Err(error)) => findings
-            .push(Level::Warning.about("gateway", format!("its connections are not checked: {error}"))),
+            .push(Level::Warning.about("gateway", format!("its connections are not checked: {error:#}"))),
         None => {}
     }
 

@@ -3,11 +3,12 @@
 mod interface;
 mod verdict;
 
+use std::collections::HashMap;
 use std::fs;
 
 use aya::util::KernelVersion;
 use gateway_ebpf::reason::Refusal;
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
 use self::interface::Interface;
 use crate::config::{self, Config, Transport};
@@ -132,28 +133,36 @@ pub fn configuration(config: &Config) -> Vec<Finding> {
     findings
 }
 
-/// `status` is a running gateway's `/status.json`.
-pub fn gateway(status: &serde_json::Value) -> Vec<Finding> {
-    let (links, adopted) = (&status["links"], &status["links_in_xdp"]);
-    if status["interfaces"] == 0 {
+/// What matters here of a running gateway's `/status.json`.
+#[derive(Deserialize)]
+pub struct Running {
+    /// How many XDP is attached to.
+    interfaces: u64,
+    links: u64,
+    links_in_xdp: u64,
+    /// By the label of each [`Refusal`].
+    refusals: HashMap<String, u64>,
+}
+
+pub fn gateway(running: &Running) -> Vec<Finding> {
+    let &Running { interfaces, links, links_in_xdp: adopted, ref refusals } = running;
+    if interfaces == 0 {
         return vec![
             Level::Fault
                 .about("gateway", "it runs without XDP: its log says why, and a change needs a restart"),
         ];
     }
     let refusals = Refusal::ALL.iter().filter(|_| adopted != links).filter_map(|&refusal| {
-        let count = status["refusals"][refusal.label()].as_u64().filter(|&count| count != 0)?;
+        let count = refusals.get(refusal.label()).filter(|&&count| count != 0)?;
         Some(Level::Warning.about(
             "gateway",
             format!("{count} times a connection was not adopted: {}", fastpath::advice(refusal)?),
         ))
     });
-    let level = if adopted == links {
-        Level::Ok
-    } else if *adopted == 0 {
-        Level::Fault
-    } else {
-        Level::Warning
+    let level = match adopted {
+        _ if adopted == links => Level::Ok,
+        0 => Level::Fault,
+        _ => Level::Warning,
     };
     [level.about("gateway", format!("XDP has {adopted} of its {links} links"))]
         .into_iter()
