@@ -11,6 +11,8 @@ const FINDINGS: &[(&str, &[u8])] = &[
     ),
     // With a space after it, a prefix was stored as a range of its shortest numbers.
     ("identities", b"imsi:001* "),
+    // It was provisioned as a name, and asked for as an IMSI.
+    ("identities", b"010100100000001;"),
 ];
 
 #[test]

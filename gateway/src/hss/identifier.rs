@@ -18,8 +18,10 @@ impl Identifier {
         if text.len() == 32 && text.bytes().all(|byte| byte.is_ascii_hexdigit()) {
             return Err("the private identity looks like a key: are the columns in order?".into());
         }
+        // A row is read as a public identity is, and a request may take the same digits for an IMSI.
+        let is_found = |key: &str| Sought::private(text, shape).keys().any(|sought| sought == key);
         match Row::canonical(&if is_imsi { format!("imsi:{text}") } else { text.into() }, shape)? {
-            (Row::Exact(_), key) if !text.contains(':') && !key.starts_with("tel:") => {
+            (Row::Exact(_), key) if !text.contains(':') && !key.starts_with("tel:") && is_found(&key) => {
                 Ok(Self::new(text, &key))
             }
             _ => Err(format!("{text:?} is not a private identity, like alice@ims.example.org")),

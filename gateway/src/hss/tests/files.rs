@@ -154,6 +154,7 @@ fn a_fault_has_its_line_and_its_cure_and_no_key() {
         (format!("u@x,{},<K>,<OPC>", "46-5b ".repeat(8).replace(' ', "-")), "1: \"(a key?)-\" is not"),
         ("<K>,sip:u@x,<K>,<OPC>".into(), "1: the private identity looks like a key"),
         ("sip:u@x,sip:u@x,<K>,<OPC>".into(), "1: \"sip:u@x\" is not a private identity"),
+        ("001010000000001;x,sip:u@x,<K>,<OPC>".into(), "1: \"001010000000001;x\" is not a private identity"),
         ("u@x,tel:+1*,<K>,<OPC>".into(), "1: \"tel:+1*\" is not a public identity"),
         ("u@x,sip:u@x,<K>,<OPC>,80000".into(), "1: amf is not"),
         ("u@x,sip:u@x,<K>,<OPC>,8000,281474976710656".into(), "1: sqn is not"),
