@@ -55,10 +55,9 @@ impl Target {
 
 /// What the status page shows, which needs no token.
 pub fn status(settings: &Admin) -> Result<Running> {
-    let status = json(ask(connect(settings, None)?, "GET /status.json", "")?);
-    status
-        .and_then(|status| Ok(serde_json::from_value(status)?))
-        .with_context(|| format!("what answers at {} gives no gateway's status", settings.address))
+    let foreign = || format!("what answers at {} gives no gateway's status", settings.address);
+    let status = json(ask(connect(settings, None)?, "GET /status.json", "")?).with_context(foreign)?;
+    serde_json::from_value(status).with_context(foreign)
 }
 
 /// With TLS, the gateway must show the very certificate in `settings`.

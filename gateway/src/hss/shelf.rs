@@ -12,7 +12,7 @@ pub type RecordId = i64;
 pub struct Record {
     /// The built-in pool that it is located in.
     pub pool: String,
-    /// Shared with the copy that is kept while the state changes.
+    /// Shared with the copy that is kept while the state changes. Being `Eq`, the two compare by address.
     pub subscription: Arc<Subscription>,
     pub state: State,
 }

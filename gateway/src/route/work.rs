@@ -128,10 +128,10 @@ impl<'a> Work<'a> {
         let (asker, view) = (attempt.asker, self.view);
         let mut request = Request::survey(attempt.original, &view.config.node.host)?;
         if view.is_draining {
-            return Err(self.shed(Shed::Drain, result::TOO_BUSY, "the gateway is stopping"));
+            return Err(self.shed(Shed::Drain));
         }
         if !asker.load().within_rate(self.now.0, request.urgency) {
-            return Err(self.shed(Shed::Rate, result::TOO_BUSY, "this peer is over its rate limit"));
+            return Err(self.shed(Shed::Rate));
         }
         asker.load().charge(self.now.0);
         asker.special().map_or(Ok(()), |settings| decide::screen(&settings.screen, &request))?;
@@ -348,18 +348,19 @@ impl<'a> Work<'a> {
     fn fault_of(&self, obstacle: Obstacle) -> Fault {
         match obstacle {
             Obstacle::Unreachable => Fault::new(result::UNABLE_TO_DELIVER, "no server for the request is up"),
-            Obstacle::Full => {
-                self.shed(Shed::Open, result::TOO_BUSY, "the servers have too many open requests")
-            }
-            // Another path would lead to the same server, so this is no protocol error (RFC 7683 8).
-            Obstacle::Abated(_) => {
-                self.shed(Shed::Doic, result::UNABLE_TO_COMPLY, "the server has reported overload")
-            }
+            Obstacle::Full => self.shed(Shed::Open),
+            Obstacle::Abated(_) => self.shed(Shed::Doic),
         }
     }
 
-    fn shed(&self, why: Shed, result: u32, reason: &'static str) -> Fault {
-        self.router.metrics.shed[why as usize].inc();
-        Fault::new(result, reason)
+    fn shed(&self, reason: Shed) -> Fault {
+        self.router.metrics.shed[reason as usize].inc();
+        match reason {
+            Shed::Drain => Fault::new(result::TOO_BUSY, "the gateway is stopping"),
+            Shed::Rate => Fault::new(result::TOO_BUSY, "this peer is over its rate limit"),
+            Shed::Open => Fault::new(result::TOO_BUSY, "the servers have too many open requests"),
+            // Another path would lead to the same server, so this is no protocol error (RFC 7683 8).
+            Shed::Doic => Fault::new(result::UNABLE_TO_COMPLY, "the server has reported overload"),
+        }
     }
 }
