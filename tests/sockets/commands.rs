@@ -12,7 +12,7 @@ use pcap_file::pcap::{PcapPacket, PcapWriter};
 
 use crate::support::gateway::{Files, PROGRAM};
 use crate::support::{ALICE, BOB, NOBODY, any_port, locations, top};
-use crate::{assert_says, east_and_west, hss, outcome};
+use crate::{assert_says, east_and_west, outcome};
 
 const POOLS: &str = "
     [fast_path]\ninterfaces = 'eth0'
@@ -153,19 +153,6 @@ fn the_load_generator_counts_lost_and_doubled_answers_and_a_stall_cannot_hide() 
     let report = Generator::connect(hss.address, &plan).unwrap().run(&plan, &Progress::default()).unwrap();
     assert_eq!((report.answered, report.lost, report.doubled), (199, 1, 1));
     assert!(report.latency_us.p50 > 100_000.0, "most requests fell due during the stall: {report}");
-}
-
-#[test]
-fn at_a_rate_that_is_out_of_reach_bench_still_reads_answers_and_ends() {
-    let east = hss("east");
-    let mut bench = Command::new("prlimit");
-    bench.args(["--data=1000000000", "--cpu=20", PROGRAM, "bench", &east.address.to_string()]);
-    let flags = ["--json", "--peers", "1", "--rate", "4000000000", "--duration", "300ms"];
-    let output = bench.args(flags).output().unwrap();
-    let report: serde_json::Value =
-        serde_json::from_slice(&output.stdout).unwrap_or_else(|_| panic!("{output:?}"));
-    let [sent, answered, lost] = ["sent", "answered", "lost"].map(|key| report[key].as_u64().unwrap());
-    assert!(answered != 0 && sent == answered + lost, "{report}");
 }
 
 #[test]

@@ -281,6 +281,20 @@ fn few_strangers_are_heard_at_once() {
 }
 
 #[test]
+fn at_a_rate_that_is_out_of_reach_bench_still_reads_answers_and_ends() {
+    let east = hss("east");
+    let mut bench = Command::new(PROGRAM);
+    bench.args(["bench", &east.address.to_string()]);
+    cap(&mut bench, &[]);
+    let flags = ["--json", "--peers", "1", "--rate", "4000000000", "--duration", "300ms"];
+    let output = bench.args(flags).output().unwrap();
+    let report: serde_json::Value =
+        serde_json::from_slice(&output.stdout).unwrap_or_else(|_| panic!("{output:?}"));
+    let [sent, answered, lost] = ["sent", "answered", "lost"].map(|key| report[key].as_u64().unwrap());
+    assert!(answered != 0 && sent == answered + lost, "{report}");
+}
+
+#[test]
 fn an_endless_file_is_refused() {
     let files = Files::new(BUILTIN, "");
     let spt = "<SPT><Group>0</Group><Method>A</Method></SPT>";
